@@ -1,0 +1,1 @@
+"""Deep learning and classical fitting for proton MR spectroscopy of the brain."""

@@ -1,0 +1,1 @@
+"""One class a method: spectra in, an Estimate out."""

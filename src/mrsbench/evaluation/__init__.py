@@ -1,0 +1,1 @@
+"""Metrics, interval calibration and studies."""

@@ -1,0 +1,1 @@
+"""Batched linear-combination fitting."""

@@ -1,0 +1,1 @@
+"""Conventions, spin physics, bases and the signal model."""

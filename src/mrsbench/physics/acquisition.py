@@ -1,0 +1,111 @@
+"""How a spectrum is excited and sampled, and which part of it a method looks at."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import torch
+from torch import Tensor
+
+from mrsbench.errors import InputError
+from mrsbench.physics.conventions import (
+    PROTON_MHZ_PER_TESLA,
+    REFERENCE_PPM,
+    offset_hz,
+    ppm_axis,
+    to_spectrum,
+)
+
+SequenceName = Literal["press", "steam", "special", "slaser", "fid"]
+SEQUENCES: tuple[str, ...] = get_args(SequenceName)
+
+# Scanners sold as 3 T run at 123 to 128 MHz; this admits all of them and no other field.
+_SAME_FIELD_TOLERANCE = 0.05
+
+
+@dataclass(frozen=True)
+class Acquisition:
+    """`tm_ms` is STEAM's mixing time and `te1_ms` the first echo time of PRESS."""
+
+    frequency_mhz: float
+    bandwidth_hz: float
+    points: int
+    sequence: SequenceName = "press"
+    te_ms: float = 0.0
+    te1_ms: float | None = None
+    tm_ms: float | None = None
+
+    def __post_init__(self) -> None:
+        _require("frequency_mhz", self.frequency_mhz, 1, 1500)
+        _require("bandwidth_hz", self.bandwidth_hz, 50, 1e6)
+        _require("points", self.points, 8, 2**20)
+        _require("te_ms", self.te_ms, 0, 2000)
+        if self.te1_ms is not None:
+            _require("te1_ms", self.te1_ms, 0, self.te_ms)
+        if self.tm_ms is not None:
+            _require("tm_ms", self.tm_ms, 0, 5000)
+        if self.sequence not in SEQUENCES:
+            raise InputError(f"unknown sequence {self.sequence!r}; use {', '.join(SEQUENCES)}")
+
+    @property
+    def dwell_s(self) -> float:
+        return 1 / self.bandwidth_hz
+
+    @property
+    def field_tesla(self) -> float:
+        return self.frequency_mhz / PROTON_MHZ_PER_TESLA
+
+    def time_s(self, device: torch.device | None = None) -> Tensor:
+        return torch.arange(self.points, device=device) * self.dwell_s
+
+    def ppm(self, points: int | None = None) -> Tensor:
+        """The axis of `to_spectrum(fid, points)`."""
+        return ppm_axis(points or self.points, self.bandwidth_hz, self.frequency_mhz).float()
+
+    def band(self, low_ppm: float, high_ppm: float, points: int | None = None) -> slice:
+        """The points of `to_spectrum(fid, points)` that lie between two chemical shifts."""
+        start, stop = torch.searchsorted(self.ppm(points), torch.tensor([low_ppm, high_ppm]))
+        return slice(int(start), int(stop))
+
+    def same_field(self, other: "Acquisition") -> bool:
+        return abs(math.log(self.frequency_mhz / other.frequency_mhz)) < _SAME_FIELD_TOLERANCE
+
+    def __str__(self) -> str:
+        return (
+            f"{self.sequence}, TE {self.te_ms:g} ms, {self.frequency_mhz:.1f} MHz "
+            f"({self.field_tesla:.1f} T), {self.points} points at {self.bandwidth_hz:.0f} Hz"
+        )
+
+
+@dataclass(frozen=True)
+class Window:
+    """`points` points of the spectrum zero-filled to `fft_points`, upwards from `start_ppm`."""
+
+    fft_points: int
+    start_ppm: float
+    points: int
+
+    def indices(self, acquisition: Acquisition) -> slice:
+        step_hz = acquisition.bandwidth_hz / self.fft_points
+        start_hz = offset_hz(self.start_ppm, acquisition.frequency_mhz)
+        start = self.fft_points // 2 + round(start_hz / step_hz)
+        if self.fft_points < acquisition.points:
+            raise InputError(f"window.fft_points must be at least {acquisition.points}")
+        if not 0 <= start < start + self.points <= self.fft_points:
+            half_ppm = acquisition.bandwidth_hz / acquisition.frequency_mhz / 2
+            raise InputError(
+                f"a window of {self.points} points from {self.start_ppm} ppm does not fit in the "
+                f"acquired {REFERENCE_PPM - half_ppm:.1f} to {REFERENCE_PPM + half_ppm:.1f} ppm"
+            )
+        return slice(start, start + self.points)
+
+    def ppm(self, acquisition: Acquisition) -> Tensor:
+        return acquisition.ppm(self.fft_points)[self.indices(acquisition)]
+
+    def spectrum(self, fid: Tensor, acquisition: Acquisition) -> Tensor:
+        return to_spectrum(fid, self.fft_points)[..., self.indices(acquisition)]
+
+
+def _require(name: str, value: float, low: float, high: float) -> None:
+    if not low <= value <= high:
+        raise InputError(f"{name} is {value:g}, but must lie between {low:g} and {high:g}")

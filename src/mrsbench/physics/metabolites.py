@@ -1,0 +1,53 @@
+"""Metabolite names, their other spellings, and the sums that are reported beside them."""
+
+from collections.abc import Sequence
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from mrsbench.physics.tables import table
+
+REFERENCE = "tCr"
+MACROMOLECULES = "MM"
+
+
+def canonical_name(name: str) -> str:
+    """Our spelling of a metabolite's name; a name that we do not know stays as it is."""
+    return _spellings().get(name.strip().casefold(), name.strip())
+
+
+def is_background(name: str) -> bool:
+    """Whether a basis element is a macromolecule or lipid signal, such as MM, MM09 or Lip13a."""
+    return name.casefold().startswith(("mm", "lip"))
+
+
+def singlet_ppm(name: str) -> float:
+    """Where the main singlet of tNAA, tCr or tCho lies."""
+    return table("metabolites.yaml")["singlets_ppm"][name]
+
+
+def parts_of(name: str) -> tuple[str, ...]:
+    """The metabolites that a sum adds up, or the name alone if it is no sum."""
+    return tuple(table("metabolites.yaml")["sums"].get(name, [name]))
+
+
+def with_sums(names: Sequence[str]) -> tuple[tuple[str, ...], Tensor]:
+    """`names` and then each sum that has a part among them, with the matrix [name, all] to them."""
+    sums = [
+        total
+        for total, parts in table("metabolites.yaml")["sums"].items()
+        if total not in names and set(parts) & set(names)
+    ]
+    parts = torch.tensor([[name in parts_of(total) for total in sums] for name in names])
+    return (*names, *sums), torch.cat([torch.eye(len(names)), parts.float()], dim=1)
+
+
+@cache
+def _spellings() -> dict[str, str]:
+    known = table("metabolites.yaml")
+    names = [*table("spin_systems.json"), *known["sums"], *known["aliases"]]
+    spellings = {name.casefold(): name for name in names}
+    for name, others in known["aliases"].items():
+        spellings |= {other.casefold(): name for other in others}
+    return spellings

@@ -1,0 +1,115 @@
+"""The one signal model: batched, differentiable, on the device of its inputs.
+
+    fid(t) = exp(i phase) sum_m a_m b_m(t) exp(2 pi i shift_m t - pi L_m t - (pi G t)^2 / (4 ln 2))
+             + baseline(t)
+
+The elements b_m are metabolites, macromolecules and lipids alike. L and G are the full widths at
+half height of the Lorentzian and Gaussian parts of a Voigt line.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mrsbench.physics.conventions import frequency_axis_hz, to_fid, to_spectrum
+
+GAUSSIAN_RATE = math.pi**2 / (4 * math.log(2))
+
+
+@dataclass(frozen=True)
+class SignalParameters:
+    """Tensors are [batch] unless noted.
+
+    The `element_*` ones are [batch, k], and add to the common value for the first k elements.
+    `delay_s` is a first-order phase, as the time by which sampling starts late.
+    """
+
+    amplitudes: Tensor  # [batch, element]
+    lorentz_hz: Tensor
+    gauss_hz: Tensor
+    shift_hz: Tensor
+    phase_rad: Tensor
+    element_lorentz_hz: Tensor | None = None
+    element_shift_hz: Tensor | None = None
+    delay_s: Tensor | None = None
+    baseline: Tensor | None = None  # [batch, time], complex
+
+
+def synthesize(elements: Tensor, time_s: Tensor, parameters: SignalParameters) -> Tensor:
+    """FIDs [batch, time] from complex `elements` [element, time] on an evenly spaced `time_s`."""
+    own = _own_lineshapes(time_s, parameters)
+    count = 0 if own is None else own.shape[1]
+    # Real amplitudes times complex elements, as one real matrix product.
+    flat = torch.view_as_real(elements[count:]).flatten(1)
+    fid = torch.view_as_complex((parameters.amplitudes[:, count:] @ flat).unflatten(1, (-1, 2)))
+    if own is not None:
+        flat = torch.view_as_real(own * elements[:count]).flatten(2)
+        mixed = (parameters.amplitudes[:, None, :count] @ flat)[:, 0]
+        fid = fid + torch.view_as_complex(mixed.unflatten(1, (-1, 2)))
+    fid = fid * _common_lineshape(time_s, parameters)
+    if parameters.delay_s is not None:
+        fid = delay(fid, parameters.delay_s, 1 / float(time_s[1] - time_s[0]))
+    return fid if parameters.baseline is None else fid + parameters.baseline
+
+
+def shaped_elements(elements: Tensor, time_s: Tensor, parameters: SignalParameters) -> Tensor:
+    """The derivative of `synthesize` by each amplitude, before any delay: [batch, element, time]."""
+    shaped = elements * _common_lineshape(time_s, parameters)[:, None]
+    own = _own_lineshapes(time_s, parameters)
+    if own is None:
+        return shaped
+    return torch.cat([shaped[:, : own.shape[1]] * own, shaped[:, own.shape[1] :]], dim=1)
+
+
+def voigt(
+    time_s: Tensor,
+    frequency_hz: Tensor | float = 0.0,
+    lorentz_hz: Tensor | float = 0.0,
+    gauss_hz: Tensor | float = 0.0,
+    phase_rad: Tensor | float = 0.0,
+) -> Tensor:
+    """Lines of unit area. The parameters broadcast together, and time becomes a last axis."""
+    frequency, lorentz, gauss, phase = (
+        torch.as_tensor(value, dtype=time_s.dtype, device=time_s.device)[..., None]
+        for value in (frequency_hz, lorentz_hz, gauss_hz, phase_rad)
+    )
+    rate = torch.addcmul(-math.pi * lorentz, -GAUSSIAN_RATE * gauss.square(), time_s)
+    # The floor keeps denormal numbers, which CPUs handle very slowly, out of long tails.
+    decay = (rate * time_s).clamp(min=-36).exp()
+    angle = torch.addcmul(phase, 2 * math.pi * frequency, time_s)
+    return torch.complex(decay * angle.cos(), decay * angle.sin())
+
+
+def delay(fid: Tensor, delay_s: Tensor, bandwidth_hz: float) -> Tensor:
+    """Apply a first-order phase of 2 pi f `delay_s`, which pivots on the reference frequency."""
+    points = fid.shape[-1]
+    frequency_hz = frequency_axis_hz(2 * points, bandwidth_hz).to(delay_s)
+    ramp = voigt(frequency_hz, delay_s)
+    return to_fid(to_spectrum(fid, 2 * points) * ramp)[..., :points]
+
+
+def gaussian_width_hz(fwhm_hz: Tensor, lorentz_hz: Tensor) -> Tensor:
+    """The Gaussian width that, with `lorentz_hz`, gives a line `fwhm_hz` wide.
+
+    Inverts the approximation of Olivero and Longbothum, JQSRT 1977;17:233.
+    """
+    return ((fwhm_hz - 0.5346 * lorentz_hz) ** 2 - 0.2166 * lorentz_hz**2).clamp(min=0).sqrt()
+
+
+def _common_lineshape(time_s: Tensor, parameters: SignalParameters) -> Tensor:
+    p = parameters
+    return voigt(time_s, p.shift_hz, p.lorentz_hz, p.gauss_hz, p.phase_rad)
+
+
+def _own_lineshapes(time_s: Tensor, parameters: SignalParameters) -> Tensor | None:
+    shift, lorentz = parameters.element_shift_hz, parameters.element_lorentz_hz
+    if shift is None and lorentz is None:
+        return None
+    widths = (0.0 if shift is None else shift, 0.0 if lorentz is None else lorentz)
+    # An exponential factorises over coarse and fine time steps, which saves nearly all exp calls.
+    side = math.ceil(math.sqrt(len(time_s)))
+    coarse = voigt(time_s[::side], *widths)
+    fine = voigt(time_s[:side] - time_s[0], *widths)
+    return (coarse[..., None] * fine[..., None, :]).flatten(-2)[..., : len(time_s)]

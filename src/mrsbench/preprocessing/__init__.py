@@ -1,0 +1,1 @@
+"""From a scanner's FIDs to clean, referenced ones."""

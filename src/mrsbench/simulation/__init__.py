@@ -1,0 +1,1 @@
+"""Protocols, and the simulator that turns them into batches of spectra."""
