@@ -1,11 +1,15 @@
 """A measured scan in memory, whatever file it came from."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 
 import numpy as np
 from torch import Tensor
 
-from mrsbench.physics.acquisition import SequenceName
+from mrsbench.errors import InputError
+from mrsbench.physics.acquisition import Acquisition, SequenceName
+
+# No spin echo is shorter, so a smaller TE was meant as seconds.
+SHORTEST_TE_MS = 0.5
 
 
 @dataclass(frozen=True)
@@ -39,3 +43,44 @@ class Scan:
     shape: tuple[int, ...] = (1, 1, 1)
     affine: np.ndarray | None = None
     notes: tuple[str, ...] = ()
+
+
+def acquisition_of(
+    scan: Scan, overrides: Header, *, need_te: bool = True
+) -> tuple[Acquisition, tuple[str, ...]]:
+    """The acquisition by the scan's header and the user's flags, which win, and what was assumed.
+
+    The notes do not repeat `scan.notes`. A TE that is not known and not needed becomes 0.
+    """
+    given = {key: value for key, value in asdict(overrides).items() if value is not None}
+    header = replace(scan.header, **given)
+    sequence = header.sequence or "press"
+    notes = () if header.sequence else ("No sequence is named, so PRESS is assumed (--sequence).",)
+    te_needed = need_te and sequence != "fid"
+    needs = {
+        "--frequency-mhz": ("spectrometer frequency", header.frequency_mhz is None),
+        "--bandwidth-hz": ("bandwidth", header.bandwidth_hz is None),
+        "--te-ms": ("echo time", te_needed and header.te_ms is None),
+    }
+    missing = {flag: what for flag, (what, absent) in needs.items() if absent}
+    if missing or header.frequency_mhz is None or header.bandwidth_hz is None:
+        reasons = [note for note in scan.notes if any(flag in note for flag in missing)]
+        raise InputError(
+            f"the file states no usable {' or '.join(missing.values())}; "
+            + ". ".join([f"give {' and '.join(missing)}", *reasons])
+        )
+    te_ms = header.te_ms or 0.0
+    if sequence != "fid" and 0 < te_ms < SHORTEST_TE_MS:
+        raise InputError(
+            f"a TE of {te_ms:g} ms is too short, and is probably in seconds; "
+            f"give it in milliseconds, as in --te-ms {1000 * te_ms:g}"
+        )
+    acquisition = Acquisition(
+        header.frequency_mhz,
+        header.bandwidth_hz,
+        scan.fids.shape[-1],
+        sequence,
+        te_ms,
+        tm_ms=header.tm_ms if sequence == "steam" else None,
+    )
+    return acquisition, notes

@@ -1,0 +1,147 @@
+"""One reader for every basis format."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from mrsbench.errors import InputError
+from mrsbench.io.bases.element import Element
+from mrsbench.io.bases.element_files import (
+    read_columns,
+    read_fsl_json,
+    read_jmrui_elements,
+    read_raw_element,
+)
+from mrsbench.io.bases.lcmodel import read_lcmodel_basis
+from mrsbench.io.bases.standardising import standardised
+from mrsbench.io.headers import checked_scan
+from mrsbench.io.scan import Header, acquisition_of
+from mrsbench.io.scans.discovery import entries, format_of
+from mrsbench.io.text import decode, read_bytes
+from mrsbench.physics.acquisition import Acquisition
+from mrsbench.physics.basis import Basis
+from mrsbench.physics.metabolites import canonical_name
+
+_MAX_ELEMENTS = 500
+_NOT_ELEMENTS = ("readme", "license", "licence", "notes")
+
+Reader = Callable[[Path], list[Element]]
+
+
+def read_basis(path: Path, fallback: Acquisition | None = None) -> tuple[Basis, tuple[str, ...]]:
+    """A basis from a file or a folder, and notes for the user on what had to be changed.
+
+    It comes back in our convention, with its singlets in place and one proton at amplitude 1.
+    `fallback` supplies the frequency, bandwidth, sequence and TE that the files do not state.
+    """
+    try:
+        with np.errstate(all="ignore"):
+            elements = _read_folder(path) if path.is_dir() else _read_file(path)
+    except MemoryError:
+        raise InputError(f"{path} does not fit in memory; is it a basis?") from None
+    _check_alike(path, elements)
+    fids = np.array([element.fid for element in elements])
+    scan = checked_scan(path, fids, elements[0].header, "basis")
+    header = _completed(scan.header, fallback)
+    if header.frequency_mhz is None or header.bandwidth_hz is None:
+        raise InputError(
+            f"the basis {path} does not state its frequency and bandwidth; "
+            "give --frequency-mhz and --bandwidth-hz, or use a .BASIS file"
+        )
+    acquisition, _ = acquisition_of(replace(scan, header=header), Header(), need_te=False)
+    names = tuple(canonical_name(element.name) for element in elements)
+    usable = torch.isfinite(scan.fids).flatten(1).all(1) & scan.fids.flatten(1).any(1)
+    if bad := [name for name, good in zip(names, usable, strict=True) if not good]:
+        raise InputError(f"in the basis {path}, {', '.join(bad)} is all zero or holds NaN")
+    try:
+        basis, notes = standardised(Basis(names, scan.fids[:, 0, 0], acquisition, 0.0))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return basis, notes + _mismatches(scan.header, fallback)
+
+
+def _read_file(path: Path) -> list[Element]:
+    reader = _reader_of(path)
+    if reader is None:
+        raise InputError(
+            f"{path} is not a basis of a known format; give an LCModel .BASIS file, or a folder "
+            "of FSL-MRS JSON, LCModel RAW, jMRUI text or two-column text files"
+        )
+    return reader(path)
+
+
+def _read_folder(folder: Path) -> list[Element]:
+    files = [
+        path
+        for path in entries(folder)
+        if path.is_file() and not path.stem.lower().startswith(_NOT_ELEMENTS)
+    ]
+    if len(files) > 10 * _MAX_ELEMENTS:
+        raise InputError(f"{folder} holds {len(files)} files, too many for a basis")
+    readers = {path: _reader_of(path) for path in files if path.stat().st_size or _named(path)}
+    # Simulators write one basis in several forms side by side. The most telling one is taken.
+    for reader in (read_fsl_json, read_raw_element, read_jmrui_elements, read_columns):
+        if chosen := [path for path in readers if readers[path] is reader]:
+            return [element for path in chosen for element in reader(path)]
+    whole = [path for path in readers if readers[path] is read_lcmodel_basis]
+    if len(whole) != 1:
+        remedy = "name one of its .BASIS files" if whole else "it has no JSON, RAW or text files"
+        raise InputError(f"{folder} is not a basis; {remedy}")
+    return read_lcmodel_basis(whole[0])
+
+
+def _named(path: Path) -> bool:
+    return path.suffix.lower() in (".json", ".raw", ".txt", ".csv")
+
+
+def _reader_of(path: Path) -> Reader | None:
+    suffix = path.suffix.lower()
+    start = decode(read_bytes(path, 4096)).upper()
+    if suffix == ".basis" or "$BASIS1" in start or "&BASIS1" in start:
+        return read_lcmodel_basis
+    if suffix == ".json":
+        return read_fsl_json
+    format = format_of(path)
+    if format == "raw":
+        return read_raw_element
+    if format == "jmrui":
+        return read_jmrui_elements
+    return read_columns if suffix in (".txt", ".csv") else None
+
+
+def _check_alike(path: Path, elements: list[Element]) -> None:
+    if len(elements) > _MAX_ELEMENTS:
+        raise InputError(f"{path} holds {len(elements)} elements; a basis may have {_MAX_ELEMENTS}")
+    first = elements[0]
+    for element in elements:
+        grids = [
+            (len(each.fid), each.header.bandwidth_hz or 0, each.header.frequency_mhz or 0)
+            for each in (first, element)
+        ]
+        if len(element.fid) != len(first.fid) or not np.allclose(*grids, rtol=1e-3):
+            told = ["{} points, {:g} Hz, {:g} MHz".format(*grid) for grid in grids]
+            raise InputError(
+                f"in the basis {path}, {first.name} ({told[0]}) and {element.name} ({told[1]}) "
+                "differ; one is cut off or belongs to another basis"
+            )
+
+
+def _completed(header: Header, fallback: Acquisition | None) -> Header:
+    if fallback is None:
+        return header
+    return Header(
+        header.frequency_mhz or fallback.frequency_mhz,
+        header.bandwidth_hz or fallback.bandwidth_hz,
+        header.sequence or fallback.sequence,
+        header.te_ms or fallback.te_ms,
+        fallback.tm_ms,
+    )
+
+
+def _mismatches(stated: Header, fallback: Acquisition | None) -> tuple[str, ...]:
+    if fallback and stated.bandwidth_hz is None:
+        return (f"The basis states no bandwidth, so {fallback.bandwidth_hz:g} Hz is assumed.",)
+    return ()

@@ -1,0 +1,136 @@
+"""From what a file claims to a `Scan` that can be trusted: the checks that all readers share."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from mrsbench.errors import InputError
+from mrsbench.io.scan import SHORTEST_TE_MS, Header, Scan
+from mrsbench.io.text import parse_number
+from mrsbench.physics.acquisition import SequenceName
+
+MAX_SAMPLES = 2**29
+_POINTS = (8, 2**20)
+
+# The first match wins: sLASER sequences are often named after the PRESS that they grew from.
+_SEQUENCE_PATTERNS: dict[SequenceName, str] = {
+    "slaser": r"laser|slsr",
+    "special": r"(?<![a-z])speci(al)?(?![a-z])",
+    "steam": r"steam|(svs|csi)_st(?![a-z])|probe-s(?![a-z])",
+    "press": r"(?<!sup)(?<!com)(?<!ex)(?<!de)press|(svs|csi)_se(?![a-z])|probe-p",
+    "fid": r"(?<![a-z])fid(?![a-z])|fidcsi|singlepulse|s2pul",
+}
+_EDITED = r"(?<![a-z])mega|hermes|hercules|mpress|mslaser|svs_edit"
+_VENDORS = {
+    "Siemens": "siemens",
+    "Philips": "philips",
+    "GE": r"^ge\b|general electric",
+    "Bruker": "bruker",
+    "Varian": "varian|agilent",
+    "United Imaging": "uih|united imaging",
+    "Canon": "canon|toshiba",
+}
+_RANGES = {
+    "frequency_mhz": (1, 1500, "spectrometer frequency of {:g} MHz", "--frequency-mhz"),
+    "bandwidth_hz": (50, 1e6, "bandwidth of {:g} Hz", "--bandwidth-hz"),
+    "te_ms": (SHORTEST_TE_MS, 2000, "TE of {:g} ms", "--te-ms"),
+    "tm_ms": (SHORTEST_TE_MS, 5000, None, None),
+    "tr_ms": (5, 1e5, None, None),
+}
+
+
+def sequence_named(*texts: object) -> SequenceName | None:
+    """The sequence that the first telling one of these header fields names."""
+    for text in texts:
+        for sequence, pattern in _SEQUENCE_PATTERNS.items():
+            if re.search(pattern, str(text), re.IGNORECASE):
+                return sequence
+    return None
+
+
+def editing_notes(*texts: object) -> tuple[str, ...]:
+    """A name alone is no ground to refuse, as editing sequences are also run with editing off."""
+    if any(re.search(_EDITED, str(text), re.IGNORECASE) for text in texts):
+        return ("The sequence's name suggests spectral editing, which is not modelled.",)
+    return ()
+
+
+def vendor_named(text: object) -> str | None:
+    found = (name for name, pattern in _VENDORS.items() if re.search(pattern, str(text).lower()))
+    return next(found, None)
+
+
+def stated_number(path: Path, fields: Mapping[str, str], *keys: str) -> float | None:
+    """The number under the first of `keys` that has a value."""
+    for key in keys:
+        if fields.get(key):
+            try:
+                return parse_number(fields[key])
+            except ValueError:
+                raise InputError(f"{key} in {path} is not a number; correct it") from None
+    return None
+
+
+def stated_count(path: Path, fields: Mapping[str, str], key: str, default: int = 0) -> int:
+    count = stated_number(path, fields, key)
+    if count is None and default:
+        return default
+    if count is None or count < 1 or not count.is_integer():
+        raise InputError(f"{path} has no valid {key}; it is cut off or damaged, so export it again")
+    return int(count)
+
+
+def require_proton(path: Path, nucleus: object) -> None:
+    name = str(nucleus).strip().upper()
+    if name not in ("1H", "H1", "H", "PROTON"):
+        shown = name if re.fullmatch(r"\d{1,3}[A-Z]{1,2}|[A-Z]{1,2}\d{1,3}", name) else "non-proton"
+        raise InputError(f"{path} holds {shown} data; only proton (1H) spectra can be used")
+
+
+def require_size(path: Path, shape: Sequence[int]) -> None:
+    """To be called before memory is taken on a header's word."""
+    if min(shape) < 1 or math.prod(shape) > MAX_SAMPLES:
+        raise InputError(
+            f"{path} claims {' x '.join(map(str, shape))} samples, but 1 to {MAX_SAMPLES:,} can "
+            "be read; if the file is not damaged, split it or combine its coils first"
+        )
+
+
+def checked_scan(
+    path: Path,
+    fids: np.ndarray,
+    header: Header,
+    format: str,
+    shape: tuple[int, ...] | None = None,
+    affine: np.ndarray | None = None,
+    notes: Sequence[str] = (),
+) -> Scan:
+    """A scan of `fids`, [spectrum, time] or with all four axes, less any impossible header value."""
+    if fids.ndim == 2:
+        fids = fids[:, None, None]
+    count, points = len(fids), fids.shape[-1]
+    if not _POINTS[0] <= points <= _POINTS[1]:
+        raise InputError(
+            f"{path} has FIDs of {points} points, but {_POINTS[0]} to {_POINTS[1]:,} are needed; "
+            "check that it is a whole spectroscopy file"
+        )
+    notes = list(notes)
+    for field, (low, high, what, flag) in _RANGES.items():
+        value = getattr(header, field)
+        if value is None or low <= value <= high:
+            continue
+        if field == "te_ms" and header.sequence == "fid" and 0 <= value < low:
+            continue
+        header = replace(header, **{field: None})
+        # Zero and negative values are how most formats say "unknown".
+        if what and value > 0:
+            notes.append(f"The header's {what.format(value)} is impossible; give {flag}.")
+    with np.errstate(over="ignore", invalid="ignore"):
+        tensor = torch.from_numpy(np.require(fids, np.complex64, ["C", "W", "E"]))
+    shape = shape or ((1, 1, 1) if count == 1 else (1, 1, 1, count))
+    return Scan(tensor, header, format, shape, affine, tuple(notes))

@@ -1,0 +1,88 @@
+"""Philips SDAT/SPAR pairs."""
+
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+from mrsbench.errors import InputError
+from mrsbench.io.headers import require_proton, require_size, stated_count, stated_number
+from mrsbench.io.scan import Scan
+from mrsbench.io.scans.conversion import converting, scan_of
+from mrsbench.io.scans.discovery import partner
+from mrsbench.io.text import parse_fields, read_bytes, read_text
+
+_FORMAT = "Philips SDAT"
+_BYTES_PER_SAMPLE = 8
+_GEOMETRY = [
+    f"{axis}_{what}" for axis in ("ap", "lr", "cc") for what in ("size", "off_center", "angulation")
+]
+
+
+def read_sdat(path: Path) -> Scan:
+    """Read the pair that `path`, either of the two files, belongs to."""
+    sdat, spar = partner(path, ".sdat"), partner(path, ".spar")
+    if sdat is None or spar is None:
+        raise InputError(
+            f"{path} needs its {'SPAR' if sdat else 'SDAT'} file, of the same name, beside it"
+        )
+    fields = parse_fields(read_text(spar))
+    points, rows = stated_count(spar, fields, "samples"), stated_count(spar, fields, "rows")
+    require_proton(spar, fields.get("nucleus") or "1H")
+    require_size(spar, (rows, points))
+    read_bytes(sdat, 1)
+    if sdat.stat().st_size != rows * points * _BYTES_PER_SAMPLE:
+        raise InputError(
+            f"{sdat} does not hold the {rows} x {points} samples that its SPAR file states; "
+            "it is cut off or belongs to another scan"
+        )
+    if fields.get("scan_id", "").lower() == "hyper":
+        raise InputError(f"{path} holds edited spectra (HYPER), which are not supported")
+    with tempfile.TemporaryDirectory(prefix="mrsbench-") as folder, converting(path, _FORMAT):
+        from spec2nii.Philips.philips import read_sdat_spar_pair
+
+        clean = Path(folder, "clean.spar")
+        clean.write_text(_clean_header(spar, fields, points, rows), "ascii")
+        (image,), _ = read_sdat_spar_pair(sdat, clean, tags=["DIM_DYN" if rows > 1 else None])
+        scan = scan_of(path, image, _FORMAT, ProtocolName=fields.get("scan_id"))
+    if fields.get("phase_encoding_enable", "").lower() == "yes" and rows > 1:
+        return _as_grid(spar, scan, fields)
+    return scan
+
+
+def _clean_header(spar: Path, fields: dict[str, str], points: int, rows: int) -> str:
+    """What spec2nii needs, spelled as it expects, and nothing of the patient."""
+    for key in ("synthesizer_frequency", "sample_frequency"):
+        if not stated_number(spar, fields, key):
+            raise InputError(f"{spar} has no {key}; it is cut off or damaged, so export it again")
+    keys = ["synthesizer_frequency", "sample_frequency", "echo_time", "repetition_time", *_GEOMETRY]
+    numbers = {key: stated_number(spar, fields, key) or 0.0 for key in keys}
+    placed = fields.get("volume_selection_enable", "").lower() == "yes" and all(
+        numbers[key] > 0 for key in _GEOMETRY if key.endswith("size")
+    )
+    clean = numbers | {
+        "samples": points,
+        "rows": rows,
+        "nucleus": "1H",
+        "volume_selection_enable": "yes" if placed else "no",
+        "spectrum_inversion_time": 0,
+        "offset_frequency": 0,
+        **dict.fromkeys(["scan_id", "patient_position", "patient_orientation"], "unknown"),
+    }
+    return "".join(f"{key} : {value!r}\n" for key, value in clean.items())
+
+
+def _as_grid(spar: Path, scan: Scan, fields: dict[str, str]) -> Scan:
+    """spec2nii takes every row for an average, but with phase encoding each is a voxel."""
+    rows, points = scan.fids.shape[1], scan.fids.shape[-1]
+    columns, lines = (stated_count(spar, fields, key) for key in ("dim2_pnts", "dim3_pnts"))
+    if rows % (columns * lines):
+        raise InputError(f"{spar} states {rows} rows, which do not fill a {columns} x {lines} grid")
+    grid = scan.fids.reshape(-1, lines, columns, points).permute(2, 1, 0, 3)
+    note = "The position of a Philips MRSI grid is not read, so maps are not in scanner space."
+    return replace(
+        scan,
+        fids=grid.reshape(rows, 1, 1, points),
+        shape=tuple(grid.shape[:3]),
+        affine=None,
+        notes=(*scan.notes, note),
+    )

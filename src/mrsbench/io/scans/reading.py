@@ -1,0 +1,36 @@
+"""One reader for every format."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from mrsbench.errors import InputError
+from mrsbench.io.lcmodel.raw import read_raw
+from mrsbench.io.scan import Scan
+from mrsbench.io.scans.discovery import Format, format_of
+from mrsbench.io.scans.jmrui import read_jmrui
+from mrsbench.io.scans.nifti import read_nifti
+from mrsbench.io.scans.philips import read_sdat
+from mrsbench.io.scans.rda import read_rda
+
+_READERS: dict[Format, Callable[[Path], Scan]] = {
+    "nifti": read_nifti,
+    "rda": read_rda,
+    "sdat": read_sdat,
+    "raw": read_raw,
+    "jmrui": read_jmrui,
+}
+
+
+def read_scan(path: Path) -> Scan:
+    """Read a file, or a Bruker, Varian or DICOM folder. NaN samples are passed on as they are."""
+    format = format_of(path)
+    if format is None:
+        raise InputError(
+            f"{path} {'holds no scan' if path.is_dir() else 'is not a scan'} of a known format; "
+            "give NIfTI-MRS, Siemens RDA, DICOM or twix, Philips SDAT, DICOM or data/list, a GE "
+            "P-file, a Bruker or Varian folder, LCModel RAW or jMRUI text"
+        )
+    try:
+        return _READERS[format](path)
+    except MemoryError:
+        raise InputError(f"{path} does not fit in memory; split it, or free some") from None
