@@ -19,11 +19,11 @@ _POINTS = (8, 2**20)
 
 # The first match wins: sLASER sequences are often named after the PRESS that they grew from.
 _SEQUENCE_PATTERNS: dict[SequenceName, str] = {
-    "slaser": r"laser|slsr",
+    "slaser": r"laser|sla?sr|probe-sl",
     "special": r"(?<![a-z])speci(al)?(?![a-z])",
     "steam": r"steam|(svs|csi)_st(?![a-z])|probe-s(?![a-z])",
     "press": r"(?<!sup)(?<!com)(?<!ex)(?<!de)press|(svs|csi)_se(?![a-z])|probe-p",
-    "fid": r"(?<![a-z])fid(?![a-z])|fidcsi|singlepulse|s2pul",
+    "fid": r"(?<![a-z])fid(?![a-z]|-a\b)|fidcsi|singlepulse|s2pul",
 }
 _EDITED = r"(?<![a-z])mega|hermes|hercules|mpress|mslaser|svs_edit"
 _VENDORS = {
@@ -110,7 +110,7 @@ def checked_scan(
     affine: np.ndarray | None = None,
     notes: Sequence[str] = (),
 ) -> Scan:
-    """A scan of `fids`, [spectrum, time] or with all four axes, less any impossible header value."""
+    """A scan of `fids`, [spectrum, time] or with all four axes, less impossible header values."""
     if fids.ndim == 2:
         fids = fids[:, None, None]
     count, points = len(fids), fids.shape[-1]

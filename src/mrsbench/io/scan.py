@@ -34,7 +34,8 @@ class Scan:
 
     The spectrum axis runs in C order over `shape`: x, y and z, and then any dimension that is
     neither coils nor averages. `affine` maps voxel indices to scanner millimetres. `notes` tell
-    the user what the reader had to assume.
+    the user what the reader had to assume. `water` is the unsuppressed reference that some
+    vendors store in the same file.
     """
 
     fids: Tensor
@@ -43,6 +44,7 @@ class Scan:
     shape: tuple[int, ...] = (1, 1, 1)
     affine: np.ndarray | None = None
     notes: tuple[str, ...] = ()
+    water: "Scan | None" = None
 
 
 def acquisition_of(

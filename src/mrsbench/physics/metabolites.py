@@ -22,6 +22,11 @@ def is_background(name: str) -> bool:
     return name.casefold().startswith(("mm", "lip"))
 
 
+def brain_metabolites() -> dict[str, float]:
+    """The metabolites of a default basis, each with its typical concentration in mM."""
+    return dict(table("metabolites.yaml")["brain"])
+
+
 def singlet_ppm(name: str) -> float:
     """Where the main singlet of tNAA, tCr or tCho lies."""
     return table("metabolites.yaml")["singlets_ppm"][name]

@@ -72,14 +72,20 @@ def voigt(
 ) -> Tensor:
     """Lines of unit area. The parameters broadcast together, and time becomes a last axis."""
     frequency, lorentz, gauss, phase = (
-        torch.as_tensor(value, dtype=time_s.dtype, device=time_s.device)[..., None]
+        torch.as_tensor(value, dtype=time_s.dtype, device=time_s.device)
         for value in (frequency_hz, lorentz_hz, gauss_hz, phase_rad)
     )
-    rate = torch.addcmul(-math.pi * lorentz, -GAUSSIAN_RATE * gauss.square(), time_s)
-    # The floor keeps denormal numbers, which CPUs handle very slowly, out of long tails.
-    decay = (rate * time_s).clamp(min=-36).exp()
-    angle = torch.addcmul(phase, 2 * math.pi * frequency, time_s)
+    decay = voigt_decay(time_s, lorentz, gauss)
+    angle = torch.addcmul(phase[..., None], 2 * math.pi * frequency[..., None], time_s)
     return torch.complex(decay * angle.cos(), decay * angle.sin())
+
+
+def voigt_decay(time_s: Tensor, lorentz_hz: Tensor, gauss_hz: Tensor) -> Tensor:
+    """The magnitude of `voigt`."""
+    lorentz_hz, gauss_hz = lorentz_hz[..., None], gauss_hz[..., None]
+    rate = torch.addcmul(-math.pi * lorentz_hz, -GAUSSIAN_RATE * gauss_hz.square(), time_s)
+    # The floor keeps denormal numbers, which CPUs handle very slowly, out of long tails.
+    return (rate * time_s).clamp(min=-30).exp()
 
 
 def delay(fid: Tensor, delay_s: Tensor, bandwidth_hz: float) -> Tensor:

@@ -98,7 +98,7 @@ def _measure(name: str, fid: Tensor, acquisition: Acquisition) -> _Singlet:
     # Lines that outlast the FID would ring, so they are broadened by a known amount.
     time_s = acquisition.time_s().double()
     left = float(fid[-max(len(fid) // 20, 1) :].abs().max() / fid.abs().max())
-    extra_hz = max(math.log(max(left, 1e-30) / 0.005), 0) / (math.pi * float(time_s[-1]))
+    extra_hz = max(math.log(max(left, 1e-30) / 0.001), 0) / (math.pi * float(time_s[-1]))
     fid = fid * voigt(time_s, lorentz_hz=extra_hz)
 
     points = max(_SEARCH_POINTS, acquisition.points)

@@ -2,9 +2,11 @@
 
 import json
 import logging
+import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from dataclasses import replace
 from io import StringIO
 from pathlib import Path
 from typing import Any
@@ -34,6 +36,24 @@ def converting(path: Path, format: str) -> Iterator[None]:
         ) from None
     finally:
         logging.disable(disabled)
+
+
+def scan_with_water(path: Path, images: Sequence[Any], names: Sequence[str], format: str) -> Scan:
+    """The one scan among spec2nii's outputs, which it tells from references by their names."""
+    by_name = dict(zip(names, images, strict=True))
+    water = [name for name in names if re.search(r"_(w?ref|quant|rf_grads_ovs_off)", name)]
+    eddy = [name for name in names if re.search(r"_(ecc|rf_off|noise)", name)]
+    main = [name for name in names if name not in water + eddy]
+    if len(main) != 1:
+        raise InputError(
+            f"{path} holds {len(main)} scans; convert it with spec2nii and give the one you want"
+        )
+    scan = scan_of(path, by_name[main[0]], format)
+    try:
+        references = [scan_of(path, by_name[name], format) for name in water]
+    except InputError:
+        references = []
+    return replace(scan, water=references[0] if references else None)
 
 
 def scan_of(path: Path, image: Any, format: str, **metadata: object) -> Scan:

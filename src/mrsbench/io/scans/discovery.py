@@ -1,11 +1,14 @@
 """Which files and folders are scans, and of which format."""
 
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
 from mrsbench.errors import InputError
-from mrsbench.io.text import decode, read_bytes
+from mrsbench.io.scans.dicom import spectroscopy_series
+from mrsbench.io.scans.nifti import is_image
+from mrsbench.io.text import decode, read_bytes, read_text
 
 Format = Literal[
     "nifti", "rda", "twix", "dicom", "sdat", "data_list", "ge", "bruker", "varian", "raw", "jmrui"
@@ -14,7 +17,6 @@ Format = Literal[
 _BY_SUFFIX: dict[str, Format] = {
     ".nii": "nifti",
     ".rda": "rda",
-    ".dat": "twix",
     ".dcm": "dicom",
     ".ima": "dicom",
     ".sdat": "sdat",
@@ -26,7 +28,9 @@ _BY_SUFFIX: dict[str, Format] = {
     ".h2o": "raw",
 }
 _DATA_OF_HEADER = {".spar": ".sdat", ".list": ".data"}
-_BRUKER_FILES = ("fid", "ser", "rawdata.job0", "fid_proc.64")
+_IN_VENDOR_FOLDER = ("fid", "rawdata.job0", "method", "acqp", "procpar")
+# Newer files start with a zero and a count of measurements, older ones with their first header.
+_TWIX_START = re.compile(rb"\0{4}[\x01-\x40]\0{3}|.{8}Config", re.DOTALL)
 _SNIFFED_BYTES = 8192
 
 
@@ -39,9 +43,8 @@ def find_scans(paths: Sequence[Path]) -> list[Path]:
     found: dict[Path, Path] = {}
     scans = []
     for path in paths:
-        for scan in (path.is_dir() and list(_scans_in(path))) or [path]:
-            data = partner(scan, _DATA_OF_HEADER.get(scan.suffix.lower(), scan.suffix)) or scan
-            if found.setdefault(data, scan) == scan:
+        for scan in (path.is_dir() and _scans_in(path)) or [path]:
+            if found.setdefault(_data_file(scan), scan) == scan:
                 scans.append(scan)
     return scans
 
@@ -60,29 +63,27 @@ def partner(path: Path, suffix: str) -> Path | None:
         if path.with_suffix(case).is_file():
             return path.with_suffix(case)
     wanted = (path.stem + suffix).lower()
-    beside = entries(path.parent) if path.parent.is_dir() else []
-    return next((other for other in beside if other.name.lower() == wanted), None)
+    return next((other for other in path.parent.glob("*") if other.name.lower() == wanted), None)
 
 
 def format_of(path: Path) -> Format | None:
     """By content where a format marks itself, and otherwise by name."""
     if path.is_dir():
-        return _folder_format(path)
-    if path.name in (*_BRUKER_FILES, "method", "acqp", "procpar"):
-        return _folder_format(path.parent)
-    name = path.name.lower()
-    by_name = "nifti" if name.endswith(".nii.gz") else _BY_SUFFIX.get(path.suffix.lower())
+        return _vendor_folder_format(path) or ("dicom" if _is_one_series(path) else None)
     start = read_bytes(path, _SNIFFED_BYTES)
-    if by_name not in (None, "twix", "raw"):
+    if path.name in _IN_VENDOR_FOLDER:
+        return _vendor_folder_format(path.parent)
+    by_name = _format_by_name(path)
+    if by_name not in (None, "raw"):
         return by_name
     if start[128:132] == b"DICM":
         return "dicom"
+    if path.suffix.lower() == ".dat" and _TWIX_START.match(start):
+        return "twix"
     text = decode(start).lower()
     if "jmrui data textfile" in text or "pointsindataset" in text:
         return "jmrui"
-    if "$nmid" in text or "&nmid" in text:
-        return "raw"
-    return by_name
+    return "raw" if "$nmid" in text or "&nmid" in text else by_name
 
 
 def entries(folder: Path) -> list[Path]:
@@ -93,7 +94,11 @@ def entries(folder: Path) -> list[Path]:
         raise InputError(f"cannot read {folder}: {error.strerror or error}") from error
 
 
-def _folder_format(folder: Path) -> Format | None:
+def _format_by_name(path: Path) -> Format | None:
+    return "nifti" if path.name.lower().endswith(".nii.gz") else _BY_SUFFIX.get(path.suffix.lower())
+
+
+def _vendor_folder_format(folder: Path) -> Format | None:
     if (folder / "procpar").is_file() and (folder / "fid").is_file():
         return "varian"
     if (folder / "method").is_file() and (folder / "acqp").is_file():
@@ -101,10 +106,46 @@ def _folder_format(folder: Path) -> Format | None:
     return None
 
 
-def _scans_in(folder: Path) -> Iterator[Path]:
-    if format_of(folder):
-        yield folder
-        return
+def _is_one_series(folder: Path) -> bool:
+    series = set()
     for path in entries(folder):
-        if path.suffix.lower() != ".h2o" and format_of(path):
-            yield path
+        if _vendor_folder_format(path):
+            return False
+        if path.is_file() and _is_scan(path):
+            series.add(_format_by_name(path) in (None, "dicom") and spectroscopy_series(path))
+            if len(series) > 1 or not all(series):
+                return False
+    return bool(series)
+
+
+def _is_scan(path: Path) -> bool:
+    """Whether a folder's entry is meant as a scan. A damaged one is, so that it gets reported."""
+    suffix = path.suffix.lower()
+    if suffix == ".h2o" or (suffix == ".spar" and partner(path, ".data")):
+        return False
+    try:
+        format = format_of(path)
+        if format == "nifti":
+            return not is_image(path)
+        if format == "dicom" and path.is_file():
+            return spectroscopy_series(path) is not None
+        if format == "bruker":
+            return "Spectroscopic" in read_text(path / "acqp")
+    except InputError:
+        return _format_by_name(path) is not None
+    return format is not None
+
+
+def _scans_in(folder: Path) -> list[Path]:
+    try:
+        if format_of(folder):
+            return [folder]
+        scans = [path for path in entries(folder) if _is_scan(path)]
+    except InputError:
+        return []
+    return [path for path in scans if _data_file(path) == path]
+
+
+def _data_file(path: Path) -> Path:
+    suffix = _DATA_OF_HEADER.get(path.suffix.lower())
+    return (partner(path, suffix) if suffix else None) or path

@@ -46,9 +46,8 @@ _SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}
 def read_nifti(path: Path) -> Scan:
     from nibabel.spatialimages import HeaderDataError
 
-    zipped = read_bytes(path, 2) == b"\x1f\x8b"
     try:
-        with (gzip.open if zipped else open)(path, "rb") as file, warnings.catch_warnings():
+        with _open(path) as file, warnings.catch_warnings():
             warnings.simplefilter("ignore")
             header = _read_header(path, file)
             metadata = _metadata(path, header)
@@ -61,6 +60,15 @@ def read_nifti(path: Path) -> Scan:
         raise InputError(f"{path} is cut off or damaged; copy or convert it again") from None
     dwell_s = float(header["pixdim"][4]) * _SECONDS_PER_UNIT.get(header["xyzt_units"] & 56, 1)
     return arrange(path, np.conjugate(data, out=data), dwell_s, metadata, affine, "NIfTI-MRS")
+
+
+def is_image(path: Path) -> bool:
+    """Whether a NIfTI file is sound but holds real numbers, as a mask or a map does."""
+    try:
+        with _open(path) as file:
+            return _bare_header(path, file).get_data_dtype().kind != "c"
+    except (OSError, EOFError, zlib.error, ValueError, KeyError):
+        return False
 
 
 def arrange(
@@ -106,6 +114,10 @@ def write_nifti_mrs(
             raise ValueError(f"expected {count} FIDs, but the chunks held {written}")
 
 
+def _open(path: Path) -> Any:
+    return gzip.open(path) if read_bytes(path, 2) == b"\x1f\x8b" else path.open("rb")
+
+
 def _create(path: Path) -> Any:
     # Noise hardly compresses, so a higher level only costs time.
     return (
@@ -143,19 +155,24 @@ def _new_header(count: int, acquisition: Acquisition) -> "Nifti1Header":
     return header
 
 
-def _read_header(path: Path, file: Any) -> "Nifti1Header":
-    """The header with its extensions, read so that no size in it can claim much memory."""
+def _bare_header(path: Path, file: Any) -> "Nifti1Header":
     import nibabel
 
     start = file.read(nibabel.Nifti2Header.sizeof_hdr)
     for kind in (nibabel.Nifti2Header, nibabel.Nifti1Header):
         if kind.may_contain_header(start):
-            offset = int(kind(start[: kind.sizeof_hdr], check=False)["vox_offset"])
-            if not kind.sizeof_hdr <= offset <= _MAX_HEADER_BYTES:
-                raise ValueError("impossible offset")
-            file.seek(0)
-            return kind.from_fileobj(BytesIO(file.read(offset)), check=False)
+            return kind(start[: kind.sizeof_hdr], check=False)
     raise InputError(f"{path} is not a NIfTI file, or is cut off")
+
+
+def _read_header(path: Path, file: Any) -> "Nifti1Header":
+    """The header with its extensions, read so that no size in it can claim much memory."""
+    header = _bare_header(path, file)
+    offset = int(header["vox_offset"])
+    if not header.sizeof_hdr <= offset <= _MAX_HEADER_BYTES:
+        raise ValueError("impossible offset")
+    file.seek(0)
+    return header.from_fileobj(BytesIO(file.read(offset)), check=False)
 
 
 def _metadata(path: Path, header: "Nifti1Header") -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Philips SDAT/SPAR pairs."""
+"""Philips SDAT/SPAR and data/list pairs."""
 
 import tempfile
 from dataclasses import replace
@@ -20,11 +20,7 @@ _GEOMETRY = [
 
 def read_sdat(path: Path) -> Scan:
     """Read the pair that `path`, either of the two files, belongs to."""
-    sdat, spar = partner(path, ".sdat"), partner(path, ".spar")
-    if sdat is None or spar is None:
-        raise InputError(
-            f"{path} needs its {'SPAR' if sdat else 'SDAT'} file, of the same name, beside it"
-        )
+    sdat, spar = _beside(path, ".sdat"), _beside(path, ".spar")
     fields = parse_fields(read_text(spar))
     points, rows = stated_count(spar, fields, "samples"), stated_count(spar, fields, "rows")
     require_proton(spar, fields.get("nucleus") or "1H")
@@ -35,13 +31,11 @@ def read_sdat(path: Path) -> Scan:
             f"{sdat} does not hold the {rows} x {points} samples that its SPAR file states; "
             "it is cut off or belongs to another scan"
         )
-    if fields.get("scan_id", "").lower() == "hyper":
-        raise InputError(f"{path} holds edited spectra (HYPER), which are not supported")
     with tempfile.TemporaryDirectory(prefix="mrsbench-") as folder, converting(path, _FORMAT):
         from spec2nii.Philips.philips import read_sdat_spar_pair
 
         clean = Path(folder, "clean.spar")
-        clean.write_text(_clean_header(spar, fields, points, rows), "ascii")
+        clean.write_text(_clean_header(spar, fields), "ascii")
         (image,), _ = read_sdat_spar_pair(sdat, clean, tags=["DIM_DYN" if rows > 1 else None])
         scan = scan_of(path, image, _FORMAT, ProtocolName=fields.get("scan_id"))
     if fields.get("phase_encoding_enable", "").lower() == "yes" and rows > 1:
@@ -49,8 +43,38 @@ def read_sdat(path: Path) -> Scan:
     return scan
 
 
-def _clean_header(spar: Path, fields: dict[str, str], points: int, rows: int) -> str:
+def read_data_list(path: Path) -> Scan:
+    """Read uncombined data. They state no frequency or geometry, so a SPAR file must."""
+    data, listing, spar = (_beside(path, suffix) for suffix in (".data", ".list", ".spar"))
+    fields = parse_fields(read_text(spar))
+    require_proton(spar, fields.get("nucleus") or "1H")
+    format = "Philips data/list"
+    with tempfile.TemporaryDirectory(prefix="mrsbench-") as folder, converting(path, format):
+        from spec2nii.Philips.philips_data_list import read_data_list_pair
+
+        clean = Path(folder, "clean.spar")
+        clean.write_text(_clean_header(spar, fields), "ascii")
+        images, names = read_data_list_pair(data, listing, clean)
+        # The second "mix" of standard data is the water reference; other kinds are noise or rejects.
+        scans = {
+            name: scan_of(path, image, format, ProtocolName=fields.get("scan_id"))
+            for image, name in zip(images, names, strict=True)
+            if name in ("STD_0", "STD_1")
+        }
+        return replace(scans["STD_0"], water=scans.get("STD_1"))
+
+
+def _beside(path: Path, suffix: str) -> Path:
+    other = partner(path, suffix)
+    if other is None:
+        raise InputError(f"{path} needs its {suffix[1:].upper()} file, of the same name, beside it")
+    return other
+
+
+def _clean_header(spar: Path, fields: dict[str, str]) -> str:
     """What spec2nii needs, spelled as it expects, and nothing of the patient."""
+    if fields.get("scan_id", "").lower() == "hyper":
+        raise InputError(f"{spar} describes edited spectra (HYPER), which are not supported")
     for key in ("synthesizer_frequency", "sample_frequency"):
         if not stated_number(spar, fields, key):
             raise InputError(f"{spar} has no {key}; it is cut off or damaged, so export it again")
@@ -60,8 +84,7 @@ def _clean_header(spar: Path, fields: dict[str, str], points: int, rows: int) ->
         numbers[key] > 0 for key in _GEOMETRY if key.endswith("size")
     )
     clean = numbers | {
-        "samples": points,
-        "rows": rows,
+        **{key: stated_count(spar, fields, key) for key in ("samples", "rows")},
         "nucleus": "1H",
         "volume_selection_enable": "yes" if placed else "no",
         "spectrum_inversion_time": 0,

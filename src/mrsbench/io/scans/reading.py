@@ -3,19 +3,30 @@
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
+
 from mrsbench.errors import InputError
 from mrsbench.io.lcmodel.raw import read_raw
 from mrsbench.io.scan import Scan
 from mrsbench.io.scans.discovery import Format, format_of
 from mrsbench.io.scans.jmrui import read_jmrui
 from mrsbench.io.scans.nifti import read_nifti
-from mrsbench.io.scans.philips import read_sdat
+from mrsbench.io.scans.philips import read_data_list, read_sdat
+from mrsbench.io.scans.dicom import read_dicom
+from mrsbench.io.scans.vendors import read_bruker, read_pfile, read_twix, read_varian
 from mrsbench.io.scans.rda import read_rda
 
+_MAX_FILE_BYTES = 16 * 2**30
 _READERS: dict[Format, Callable[[Path], Scan]] = {
     "nifti": read_nifti,
     "rda": read_rda,
+    "twix": read_twix,
+    "dicom": read_dicom,
     "sdat": read_sdat,
+    "data_list": read_data_list,
+    "ge": read_pfile,
+    "bruker": read_bruker,
+    "varian": read_varian,
     "raw": read_raw,
     "jmrui": read_jmrui,
 }
@@ -30,7 +41,10 @@ def read_scan(path: Path) -> Scan:
             "give NIfTI-MRS, Siemens RDA, DICOM or twix, Philips SDAT, DICOM or data/list, a GE "
             "P-file, a Bruker or Varian folder, LCModel RAW or jMRUI text"
         )
+    if path.stat().st_size > _MAX_FILE_BYTES:
+        raise InputError(f"{path} is larger than the {_MAX_FILE_BYTES >> 30} GB that can be read")
     try:
-        return _READERS[format](path)
+        with np.errstate(all="ignore"):
+            return _READERS[format](path)
     except MemoryError:
         raise InputError(f"{path} does not fit in memory; split it, or free some") from None

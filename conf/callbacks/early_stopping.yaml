@@ -1,0 +1,6 @@
+defaults: [default, _self_]
+
+early_stopping:
+  _target_: lightning.pytorch.callbacks.EarlyStopping
+  monitor: val/loss
+  patience: 50

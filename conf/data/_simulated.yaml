@@ -1,0 +1,6 @@
+defaults: [_sizes, _self_]
+
+_target_: mrsbench.training.data.simulated.SimulatedData
+name: ${.protocol.name}
+train_size: null # null: fresh spectra for every batch
+basis_file: null # null: simulate the basis

@@ -1,0 +1,5 @@
+defaults: [_sizes, _self_]
+
+_target_: mrsbench.training.data.hdf5.Hdf5Data
+name: hdf5
+path: ???

@@ -1,0 +1,4 @@
+defaults:
+  - _simulated
+  - protocol: human3t
+  - _self_

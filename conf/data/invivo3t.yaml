@@ -1,0 +1,4 @@
+defaults:
+  - _simulated
+  - protocol: invivo3t
+  - _self_

@@ -1,0 +1,4 @@
+defaults:
+  - _simulated
+  - protocol: rat94t
+  - _self_

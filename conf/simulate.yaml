@@ -1,0 +1,6 @@
+defaults:
+  - _self_
+  - data: human3t
+
+count: ???
+seed: 0

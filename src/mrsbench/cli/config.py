@@ -1,0 +1,86 @@
+"""From Hydra's configs to our objects. No DictConfig goes further than this package."""
+
+import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.errors import HydraException, InstantiationException, MissingConfigException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+
+from mrsbench.errors import InputError
+from mrsbench.schema import parse
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel carries conf/ inside the package; a checkout has it at the top.
+CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
+CONFIG_FILE = "config.yaml"
+
+
+def _by_size(compact: Any, paper: Any, *, _root_: DictConfig) -> Any:
+    if _root_.size not in ("compact", "paper"):
+        raise InputError(f"size={_root_.size} is unknown; use compact or paper")
+    return compact if _root_.size == "compact" else paper
+
+
+OmegaConf.register_new_resolver("by_size", _by_size, replace=True)
+
+
+def plain(node: DictConfig) -> dict[str, Any]:
+    content: Any = OmegaConf.to_container(node, resolve=True, throw_on_missing=True)
+    return content
+
+
+def build(node: DictConfig, where: str, *arguments: Any) -> Any:
+    """Make the node's `_target_` from its `settings_type`, parsed from the other keys."""
+    keys = plain(node)
+    target = keys.pop("_target_")
+    try:
+        kind: Any = hydra.utils.get_class(target)
+    except ImportError as error:
+        raise InputError(f"{where}._target_={target} cannot be imported: {error}") from error
+    return kind(parse(kind.settings_type, keys, where), *arguments)
+
+
+def answer_help(arguments: Sequence[str], usage: str | None) -> None:
+    if {"-h", "--help"} & set(arguments):
+        print(usage)
+        sys.exit(0)
+
+
+def compose(name: str, overrides: Sequence[str]) -> DictConfig:
+    """The config of a command that needs no run folder."""
+    with hydra.initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
+        return hydra.compose(name, list(overrides))
+
+
+def take_path(overrides: list[str], key: str) -> Path | None:
+    """Remove `key=PATH` from `overrides`, since Hydra's grammar rejects many file names."""
+    found = [override for override in overrides if override.startswith(f"{key}=")]
+    for override in found:
+        overrides.remove(override)
+    return Path(found[-1].removeprefix(f"{key}=").strip("'\"")).expanduser() if found else None
+
+
+@contextmanager
+def config_errors() -> Iterator[None]:
+    """Turn Hydra's and OmegaConf's complaints into InputError."""
+    try:
+        yield
+    except MissingConfigException as error:
+        if error.options:
+            options = ", ".join(name for name in error.options if not name.startswith("_"))
+            raise InputError(f"there is no {error.missing_cfg_file}; choose from {options}") from None
+        raise InputError(str(error).split("\n\nConfig search path")[0]) from None
+    except MissingMandatoryValue as error:
+        raise InputError(f"{error.full_key} is needed; add {error.full_key}=...") from None
+    except InstantiationException as error:
+        raise InputError(f"{error.__cause__ or error}") from None
+    except (HydraException, OmegaConfBaseException) as error:
+        message = str(error).split("\n")[0]
+        if "To append to your config" in str(error):
+            message += " There is no such key; mrsbench train --cfg job lists the keys."
+        raise InputError(message) from None

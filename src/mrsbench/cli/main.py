@@ -1,0 +1,34 @@
+"""The `mrsbench` command. Each subcommand is imported only when it runs, so help is instant."""
+
+import argparse
+import importlib
+import sys
+from collections.abc import Sequence
+
+from mrsbench.errors import InputError
+
+_COMMANDS = {
+    "quantify": "quantify measured scans: mrsbench quantify scan.rda --out results",
+    "train": "train and test a model: mrsbench train model=bcnn data=rat94t",
+    "evaluate": "score a saved run again: mrsbench evaluate run=RUN_DIR",
+    "simulate": "write simulated spectra: mrsbench simulate data=human3t count=1000 out=set.h5",
+    "basis": "simulate an LCModel basis: mrsbench basis --help",
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    parser = argparse.ArgumentParser(
+        prog="mrsbench",
+        description="Deep learning and classical fitting for proton MR spectroscopy of the brain.",
+        epilog="\n".join(f"  {name:10}{text}" for name, text in _COMMANDS.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("command", choices=_COMMANDS, metavar="COMMAND", help="one of those below")
+    command = parser.parse_args(arguments[:1]).command
+    try:
+        importlib.import_module(f"mrsbench.cli.{command}").main(list(arguments[1:]))
+    except InputError as error:
+        parser.exit(2, f"mrsbench {command}: {error}\n")
+    except KeyboardInterrupt:
+        parser.exit(130, f"mrsbench {command}: interrupted\n")

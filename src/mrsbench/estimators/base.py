@@ -1,0 +1,114 @@
+"""What all methods share: batching, calibration, saving and loading."""
+
+import importlib
+import pkgutil
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from mrsbench.errors import InputError
+from mrsbench.estimators.estimate import Estimate
+from mrsbench.io.models import StoredModel, read_model, write_model
+from mrsbench.physics.metabolites import with_sums
+from mrsbench.schema import dump, parse
+from mrsbench.simulation.batch import Batch
+from mrsbench.simulation.protocol import Task
+
+# For each row of an example figure, its curves [spectrum, point] by label.
+ExampleRows = dict[str, dict[str, Tensor]]
+
+_KINDS: dict[str, type["Estimator"]] = {}
+
+
+class Estimator(nn.Module, ABC):
+    """A method that quantifies the spectra of one task.
+
+    A subclass sets `kind`, the name that its saved models carry, and `settings_type`, a frozen
+    dataclass. With the task, the settings must be enough to rebuild it for its state dict.
+    """
+
+    kind: ClassVar[str]
+    settings_type: ClassVar[type]
+    chunk_size: ClassVar[int] = 128
+    interval_factors: Tensor  # [2, name]: for concentrations, and for ratios
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "kind" in vars(cls):
+            _KINDS[cls.kind] = cls
+
+    def __init__(self, task: Task, settings: Any, metabolites: tuple[str, ...] = ()) -> None:
+        """`metabolites` are those that `predict` reports, if not all of the task's."""
+        super().__init__()
+        self.task = task
+        self.settings = settings
+        self.names = with_sums(metabolites or task.names)[0]
+        self.register_buffer("interval_factors", torch.ones(2, len(self.names)))
+
+    @abstractmethod
+    def predict(self, fid: Tensor) -> Estimate:
+        """The method's own, uncalibrated answer for FIDs [spectrum, time] on the task's grid."""
+
+    def own_scores(self, batch: Batch, estimate: Estimate) -> dict[str, float]:
+        """Further test figures for metrics.json."""
+        return {}
+
+    def example_rows(self, batch: Batch, estimate: Estimate) -> ExampleRows:
+        """What the report draws for a few test spectra."""
+        return {"Input": {"input": self.task.spectrum(batch.fid).real}}
+
+    @property
+    def device(self) -> torch.device:
+        return self.interval_factors.device
+
+    @torch.no_grad()
+    def estimate(self, fid: Tensor, calibrated: bool = True) -> Estimate:
+        """Quantify any number of FIDs, from any device. The answer is on the CPU."""
+        was_training = self.training
+        self.eval()
+        try:
+            chunks = (chunk.to(self.device) for chunk in fid.split(self.chunk_size))
+            estimate = Estimate.join([self.predict(chunk).map(Tensor.cpu) for chunk in chunks])
+        finally:
+            self.train(was_training)
+        if not calibrated:
+            return estimate
+        for_concentrations, for_ratios = self.interval_factors.cpu()
+        return replace(
+            estimate,
+            concentrations=estimate.concentrations.widened(for_concentrations),
+            ratios=estimate.ratios.widened(for_ratios),
+        )
+
+    def save(self, path: Path) -> None:
+        write_model(path, StoredModel(self.kind, dump(self.settings), self.task, self.state_dict()))
+
+
+def estimator_type(kind: str) -> type[Estimator]:
+    """The class of that `kind`, among ours and those that the program has itself imported."""
+    if kind not in _KINDS:
+        for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
+            importlib.import_module(f"{__package__}.{module.name}")
+    if kind not in _KINDS:
+        raise InputError(f"no method is named {kind!r}; there are {', '.join(sorted(_KINDS))}")
+    return _KINDS[kind]
+
+
+def load_estimator(path: Path) -> Estimator:
+    """Load a model file, or the model of a run folder, onto the CPU."""
+    stored = read_model(path)
+    kind = estimator_type(stored.kind)
+    estimator = kind(stored.task, parse(kind.settings_type, stored.settings, "settings"))
+    try:
+        estimator.load_state_dict(stored.state)
+    except RuntimeError as error:
+        raise InputError(f"{path} is damaged: its weights do not match its settings") from error
+    return estimator.eval()
+
+
+def best_device() -> torch.device:
+    return torch.device("cuda" if torch.cuda.is_available() else "cpu")

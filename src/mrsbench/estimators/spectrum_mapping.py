@@ -1,0 +1,68 @@
+"""Methods that map a real spectrum to a metabolite-only one, and regress that on the basis."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mrsbench.estimators.base import Estimator, ExampleRows
+from mrsbench.estimators.estimate import Estimate
+from mrsbench.nets.scaler import Scaler, Scaling
+from mrsbench.simulation.batch import Batch
+from mrsbench.simulation.protocol import Task
+
+
+def normalised(spectrum: Tensor) -> tuple[Tensor, Tensor]:
+    """Spectra [spectrum, point] over their own norms, and those norms [spectrum, 1].
+
+    The norm is the mean magnitude, which like an area hardly depends on the linewidth.
+    """
+    norm = spectrum.abs().mean(-1, keepdim=True).clamp(min=torch.finfo(torch.float32).tiny)
+    return spectrum / norm, norm
+
+
+class SpectrumMapping(Estimator):
+    """Predicts the curve `metabolites`: free of noise and baseline, with narrow, centred lines."""
+
+    spectra: Tensor  # [metabolite, point]
+    regression: Tensor  # [point, metabolite]
+
+    def __init__(
+        self, task: Task, settings: Any, input_scaling: Scaling, target_scaling: Scaling
+    ) -> None:
+        super().__init__(task, settings)
+        spectra = task.target_spectra().real
+        self.register_buffer("spectra", spectra, persistent=False)
+        self.register_buffer("regression", spectra.double().pinverse().float(), persistent=False)
+        self.input_scaler = Scaler(spectra.shape[1], input_scaling)
+        self.target_scaler = Scaler(spectra.shape[1], target_scaling)
+
+    def inputs(self, fid: Tensor) -> tuple[Tensor, Tensor]:
+        """What the network reads, and the norm by which its output is scaled back."""
+        spectrum, norm = normalised(self.task.spectrum(fid).real)
+        return self.input_scaler(spectrum), norm
+
+    def targets(self, concentrations_mm: Tensor, norm: Tensor) -> Tensor:
+        return self.target_scaler(concentrations_mm @ self.spectra / norm)
+
+    def fit_scalers(self, batch: Batch) -> None:
+        spectrum, norm = normalised(self.task.spectrum(batch.fid).real)
+        self.input_scaler.fit(spectrum)
+        self.target_scaler.fit(batch.concentrations_mm @ self.spectra / norm)
+
+    def own_scores(self, batch: Batch, estimate: Estimate) -> dict[str, float]:
+        truth = batch.concentrations_mm @ self.spectra.cpu()
+        error = (estimate.curves["metabolites"] - truth).square().mean(1) / truth.square().mean(1)
+        return {"percent_mse": 100 * float(error.mean())}
+
+    def example_rows(self, batch: Batch, estimate: Estimate) -> ExampleRows:
+        truth = batch.concentrations_mm @ self.spectra.cpu()
+        predicted = estimate.curves["metabolites"]
+        rebuilt = predicted @ self.regression.cpu() @ self.spectra.cpu()
+        return super().example_rows(batch, estimate) | {
+            "Metabolites": {"truth": truth, "prediction": predicted, "reconstruction": rebuilt},
+            "Differences": {
+                "truth - prediction": truth - predicted,
+                "prediction - reconstruction": predicted - rebuilt,
+            },
+        }

@@ -1,0 +1,78 @@
+"""One model on one test set."""
+
+import statistics
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torch import Tensor
+
+from mrsbench.errors import InputError
+from mrsbench.estimators.base import Estimator, ExampleRows
+from mrsbench.estimators.estimate import Estimate
+from mrsbench.evaluation.metrics import Scores, score
+from mrsbench.evaluation.truth import Truth, in_common
+from mrsbench.simulation.batch import Batch
+from mrsbench.simulation.protocol import Task
+
+_METRICS_FORMAT = 1
+_EXAMPLES = 3
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """`estimate` and `truth` have the same names. `examples` run from low to high SNR."""
+
+    estimate: Estimate
+    truth: Truth
+    scores: Scores
+    scalars: dict[str, float]
+    snr: Tensor
+    ppm: Tensor
+    examples: Batch
+    example_rows: ExampleRows
+
+    def metrics(self) -> dict[str, Any]:
+        """The content of metrics.json."""
+        return {"format": _METRICS_FORMAT, "test": {"metabolites": self.scores, **self.scalars}}
+
+
+def assess(estimator: Estimator, task: Task, test: Batch, prior_mean_mm: Tensor) -> Assessment:
+    """Score `estimator` on `test`, which comes from `task`: its own or one acquired alike."""
+    require_same_acquisition(estimator.task, task)
+    whole = estimator.estimate(test.fid)
+    estimate, truth = in_common(whole, Truth.of(task.names, test.concentrations_mm))
+    scores = score(estimate, truth, Truth.of(task.names, prior_mean_mm[None]))
+    metabolites = [scores[name] for name in scores if name in task.names] or list(scores.values())
+    scalars = {
+        f"mean_{key}": statistics.fmean(row[key] for row in metabolites)
+        for key in ("mape", "blind_mape", "r2", "coverage95")
+    }
+    test = _as_metabolites_of(estimator.task, task, test)
+    by_snr = test.snr.argsort(stable=True)
+    rows = by_snr[[len(test) * (2 * i + 1) // (2 * _EXAMPLES) for i in range(_EXAMPLES)]]
+    return Assessment(
+        estimate,
+        truth,
+        scores,
+        {"spectra": len(test), **scalars, **estimator.own_scores(test, whole)},
+        test.snr,
+        estimator.task.ppm(),
+        test[rows],
+        estimator.example_rows(test[rows], whole[rows]),
+    )
+
+
+def require_same_acquisition(trained: Task, other: Task) -> None:
+    if trained.acquisition != other.acquisition:
+        raise InputError(
+            f"the model was trained on {trained.protocol.name} ({trained.acquisition}), but "
+            f"{other.protocol.name} is acquired differently ({other.acquisition}); choose data "
+            "of the same acquisition"
+        )
+
+
+def _as_metabolites_of(trained: Task, task: Task, batch: Batch) -> Batch:
+    """`batch` with the trained task's columns: zero for a metabolite that the data lacks."""
+    known = batch.concentrations_mm
+    picking = known.new_tensor([[ours == theirs for theirs in trained.names] for ours in task.names])
+    return replace(batch, concentrations_mm=known @ picking)

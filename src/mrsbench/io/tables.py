@@ -1,0 +1,54 @@
+"""CSV tables and JSON files of results."""
+
+import csv
+import json
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from mrsbench.io.files import atomic_path, write_text
+
+Cell = str | int | float | None
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+@contextmanager
+def csv_rows(path: Path, columns: Sequence[str]) -> Iterator[Callable[[Sequence[Cell]], None]]:
+    """Yield a function that writes one row.
+
+    None and NaN become empty cells. Text that a spreadsheet would run gets a leading quote.
+    """
+    with (
+        atomic_path(path) as scratch,
+        scratch.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
+    ):
+        writer = csv.writer(file)
+        writer.writerow(map(_cell, columns))
+        yield lambda row: writer.writerow(map(_cell, row))
+
+
+def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Sequence[Cell]]) -> None:
+    with csv_rows(path, columns) as write_row:
+        for row in rows:
+            write_row(row)
+
+
+def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    """Strict JSON, with null for a number that is not finite."""
+    write_text(path, json.dumps(_finite(content), indent=2) + "\n")
+
+
+def _cell(value: Cell) -> str:
+    if isinstance(value, str):
+        return f"'{value}" if value.lstrip(" ").startswith(_FORMULA_STARTS) else value
+    if isinstance(value, float):
+        return f"{value:.6g}" if math.isfinite(value) else ""
+    return "" if value is None else str(value)
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _finite(item) for key, item in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value

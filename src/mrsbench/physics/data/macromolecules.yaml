@@ -1,0 +1,55 @@
+# Macromolecule spectra as groups of Gaussian lines. A group has an area, and each of its lines is
+# [ppm, width in Hz at frequency_mhz, height within the group].
+
+# Lee, PhD thesis, Seoul National University, Table 2-2.
+human_3t:
+  frequency_mhz: 123.2
+  groups:
+    M1: {area: 0.72, lines: [[0.90, 21, 1]]}
+    M2: {area: 0.28, lines: [[1.20, 19, 1]]}
+    M3: {area: 0.38, lines: [[1.36, 16, 1]]}
+    M4: {area: 0.05, lines: [[1.63, 8, 1], [1.68, 13, 1], [1.81, 13, 1]]}
+    M5: {area: 0.78, lines: [[2.02, 29, 1], [2.08, 21, 1], [2.25, 18, 1], [2.61, 5, 1]]}
+    M6: {area: 0.30, lines: [[2.97, 14, 1]]}
+    M7: {area: 0.11, lines: [[3.11, 18, 1], [3.22, 10, 1], [3.27, 10, 1]]}
+    M8: {area: 0.71, lines: [[3.67, 34, 1], [3.80, 12, 1]]}
+    M9: {area: 1.00, lines: [[3.96, 37, 1]]}
+
+# Lines: Lee, Lee and Kim's study of truncated FIDs, Table 2. It gives no group areas, so
+# scripts/fit_macromolecules.py fits them to a metabolite-nulled rat spectrum from the Center for
+# Magnetic Resonance Research (Cudalbu et al.'s consensus collection, BSD-3).
+rat_9p4t:
+  frequency_mhz: 400.2
+  groups:
+    M1: {area: 0.72, lines: [[0.87, 40, 1], [0.93, 52, 0.25]]}
+    M2: {area: 0.30, lines: [[1.22, 52, 1]]}
+    M3: {area: 0.49, lines: [[1.41, 60, 1]]}
+    M4: {area: 0.61, lines: [[1.69, 120, 1]]}
+    M5: {area: 1.00, lines: [[1.99, 96, 1], [2.04, 24, 0.17], [2.16, 44, 0.19]]}
+    M6:
+      area: 0.79
+      lines: [[2.27, 40, 0.82], [2.37, 32, 1], [2.47, 48, 0.25], [2.55, 20, 0.46], [2.69, 36, 0.89]]
+    M7: {area: 0.26, lines: [[2.98, 64, 1], [3.02, 96, 0.37]]}
+    M8: {area: 0.79, lines: [[3.21, 364, 1], [3.26, 48, 0.35]]}
+    M9:
+      area: 0.62
+      lines: [[3.43, 32, 0.29], [3.66, 44, 0.29], [3.76, 32, 0.53], [3.86, 48, 0.36], [3.95, 68, 1]]
+    M10: {area: 0.36, lines: [[4.22, 72, 0.91], [4.32, 60, 1], [4.43, 52, 0.36]]}
+
+# For real scans, where the thesis's table leaves gaps. The lines are ours, placed on the peaks of
+# the same collection's human 3 T spectrum, and the same script gives their areas.
+measured_3t:
+  frequency_mhz: 123.2
+  groups:
+    M09: {area: 0.72, lines: [[0.90, 17, 1], [0.86, 45, 0.2]]}
+    M12: {area: 0.27, lines: [[1.20, 18, 1]]}
+    M14: {area: 0.50, lines: [[1.39, 20, 1]]}
+    M17: {area: 0.77, lines: [[1.64, 28, 1]]}
+    M20: {area: 1.00, lines: [[1.90, 24, 0.55], [2.05, 20, 1]]}
+    M23: {area: 0.66, lines: [[2.27, 28, 1]]}
+    M26: {area: 0.52, lines: [[2.61, 36, 1]]}
+    M30: {area: 0.38, lines: [[3.00, 18, 1]]}
+    M32: {area: 0.24, lines: [[3.21, 20, 1]]}
+    M36: {area: 0.30, lines: [[3.56, 26, 1]]}
+    M39: {area: 0.70, lines: [[3.77, 20, 0.8], [3.93, 22, 1]]}
+    M42: {area: 0.21, lines: [[4.22, 36, 1]]}

@@ -1,0 +1,55 @@
+"""Self-contained HTML pages: one file, with its figures inside and all text escaped."""
+
+import base64
+import io
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+
+import jinja2
+from matplotlib.figure import Figure
+
+from mrsbench.io.files import write_text
+
+
+@dataclass(frozen=True)
+class Table:
+    columns: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    numeric: bool = True
+
+
+@dataclass(frozen=True)
+class Section:
+    """Drawn in the order of its fields. `preformatted` text is folded away."""
+
+    title: str
+    text: str = ""
+    warnings: Sequence[str] = ()
+    figures: Sequence[Figure] = ()
+    tables: Sequence[Table] = ()
+    preformatted: str = ""
+
+
+def write_page(path: Path, title: str, sections: Sequence[Section]) -> None:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("mrsbench.reports"), autoescape=True, trim_blocks=True
+    )
+    environment.filters["png"] = _png_uri
+    page = environment.get_template("page.html").render(
+        title=title, sections=sections, version=version("mrsbench")
+    )
+    write_text(path, page.encode("utf-8", "backslashreplace").decode("utf-8"))
+
+
+def number(value: float, digits: int = 2) -> str:
+    """A table cell, empty for what is not finite."""
+    return f"{value:z.{digits}f}" if math.isfinite(value) else ""
+
+
+def _png_uri(figure: Figure) -> str:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=100)
+    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode("ascii")

@@ -1,0 +1,69 @@
+"""What a training run or an evaluation leaves: a table, metrics.json and report.html."""
+
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from mrsbench.evaluation.assessment import Assessment
+from mrsbench.evaluation.metrics import Scores
+from mrsbench.io.tables import write_json
+from mrsbench.reports.pages import Section, Table, number, write_page
+from mrsbench.reports.run_figures import agreement_figure, calibration_figure, example_figure
+from mrsbench.reports.terminal import print_table
+
+METRICS_FILE = "metrics.json"
+
+# Key: heading, factor and decimals. A method's own details follow under their own names.
+_COLUMNS = {
+    "mape": ("MAPE %", 1, 1),
+    "blind_mape": ("Blind MAPE %", 1, 1),
+    "rmse": ("RMSE mM", 1, 2),
+    "blind_rmse": ("Blind RMSE mM", 1, 2),
+    "r2": ("R²", 1, 2),
+    "slope": ("Slope", 1, 2),
+    "coverage95": ("Covered %", 100, 1),
+    "ratio_mape": ("Ratio MAPE %", 1, 1),
+    "ratio_coverage95": ("Ratio covered %", 100, 1),
+}
+_IN_TERMINAL = ["mape", "blind_mape", "rmse", "r2", "slope", "coverage95"]
+
+
+def publish(folder: Path, title: str, assessment: Assessment, config: str) -> dict[str, Figure]:
+    """Write the metrics and the report, print the closing table, and return the figures by name."""
+    figures = {
+        "examples": example_figure(assessment),
+        "agreement": agreement_figure(assessment),
+        "calibration": calibration_figure(assessment),
+    }
+    scores, scalars = assessment.scores, assessment.scalars
+    summary = (
+        f"Mean MAPE {scalars['mean_mape']:.1f}% on {scalars['spectra']} test spectra, against "
+        f"{scalars['mean_blind_mape']:.1f}% for the blind guess."
+    )
+    overall = Table(["Figure", "Value"], [[key, f"{value:.5g}"] for key, value in scalars.items()])
+    sections = [
+        Section(
+            "Errors",
+            f"{summary} The blind guess is the prior mean and ignores the spectrum. A slope well "
+            "below 1 means that predictions drift towards that mean. Ratios are to tCr.",
+            tables=[score_table(scores, list(next(iter(scores.values())))), overall],
+        ),
+        Section("Example spectra", figures=[figures["examples"]]),
+        Section("Prediction against truth", figures=[figures["agreement"]]),
+        Section("Calibration", figures=[figures["calibration"]]),
+        Section("Configuration", preformatted=config),
+    ]
+    write_json(folder / METRICS_FILE, assessment.metrics())
+    write_page(folder / "report.html", title, sections)
+    print_table(score_table(scores, _IN_TERMINAL))
+    print(f"{summary}\nReport: {folder / 'report.html'}")
+    return figures
+
+
+def score_table(scores: Scores, keys: list[str]) -> Table:
+    styles = {key: _COLUMNS.get(key, (key.replace("_", " ").capitalize(), 1, 1)) for key in keys}
+    rows = [
+        [name, *(number(row[key] * factor, digits) for key, (_, factor, digits) in styles.items())]
+        for name, row in scores.items()
+    ]
+    return Table(["", *(heading for heading, _, _ in styles.values())], rows)

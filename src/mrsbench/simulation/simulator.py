@@ -1,0 +1,162 @@
+"""The batch simulator: draw parameters, make the clean signal, add noise."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor
+
+from mrsbench.errors import InputError
+from mrsbench.physics.conventions import offset_hz
+from mrsbench.physics.macromolecules import line_table
+from mrsbench.physics.metabolites import MACROMOLECULES, singlet_ppm
+from mrsbench.physics.signal import SignalParameters, gaussian_width_hz, synthesize, voigt, voigt_decay
+from mrsbench.simulation.batch import Batch
+from mrsbench.simulation.protocol import Task
+from mrsbench.simulation.ranges import log_uniform, seeded, uniform
+
+# A fixed set is made in chunks of this size whatever the batch size, which would change the draws.
+CHUNK = 64
+# A line of any width in range is interpolated between this many fixed ones, so that all the
+# macromolecules cost one matrix product. The error is under 0.1% of a line at a spread of 20%.
+_WIDTH_NODES = 4
+
+
+@dataclass(frozen=True)
+class Draw:
+    """The parameters of a batch."""
+
+    signal: SignalParameters
+    concentrations_mm: Tensor
+    snr: Tensor
+    linewidth_hz: Tensor
+
+
+class Simulator:
+    """Spectra of one protocol. A basis that holds a measured `MM` supplies the macromolecules."""
+
+    def __init__(self, task: Task, device: torch.device | str = "cpu") -> None:
+        protocol, basis = task.protocol, task.basis
+        narrowest_hz = protocol.linewidth_hz[0]
+        if narrowest_hz < basis.linewidth_hz:
+            raise InputError(
+                f"linewidth_hz starts at {narrowest_hz:g} Hz, but the lines of the basis are "
+                f"already {basis.linewidth_hz:.1f} Hz wide"
+            )
+        self.protocol = protocol
+        self.basis = basis
+        self.device = torch.device(device)
+        acquisition = protocol.acquisition
+
+        nodes = torch.cos(math.pi * (torch.arange(_WIDTH_NODES) + 0.5) / _WIDTH_NODES)
+        if MACROMOLECULES in basis.names:
+            groups = torch.zeros(1, dtype=torch.long)
+            lines = basis.select([MACROMOLECULES]).fids.expand(_WIDTH_NODES, -1)
+        else:
+            table = line_table(protocol.macromolecules.table)
+            factors = (1 + protocol.macromolecules.width_spread * nodes).tolist()
+            groups = table.group
+            lines = torch.stack([table.line_fids(acquisition, f) for f in factors], 1).flatten(0, 1)
+        elements = torch.cat([basis.select(protocol.names).fids, lines])
+        peaks_hz = offset_hz(
+            torch.tensor([singlet_ppm(name) for name in protocol.snr.peaks]),
+            acquisition.frequency_mhz,
+        )
+        damped = elements * voigt(acquisition.time_s(), lorentz_hz=narrowest_hz - basis.linewidth_hz)
+        # After this many points even the narrowest line has under 0.1% of its height left to give.
+        lifetime = math.ceil(2.2 * acquisition.bandwidth_hz / narrowest_hz)
+        probe = voigt(acquisition.time_s()[:lifetime], peaks_hz).mean(0)
+        probe[0] /= 2
+
+        self._elements = elements.to(device)
+        self._integrals = protocol.window.spectrum(damped, acquisition).real.sum(-1).to(device)
+        self._probed = (elements[:, :lifetime] * probe.conj()).real.contiguous().to(device)
+        self._interpolation = torch.linalg.vander(nodes).inverse().to(device)
+        self._line_groups = groups.to(device)
+        self._group_count = int(groups.max()) + 1
+        self._bounds_mm = protocol.concentration_bounds_mm().to(device)
+        self._time_s = acquisition.time_s(self.device)
+
+    def __call__(self, count: int, generator: Generator) -> Batch:
+        return self.realise(self.draw(count, generator), generator)
+
+    def chunks(self, count: int, stream: str, seed: int) -> Iterator[Batch]:
+        """A fixed set in pieces. A longer set of the same stream and seed starts with it."""
+        for start in range(0, count, CHUNK):
+            generator = seeded(stream, seed, start, device=self.device)
+            yield self(CHUNK, generator)[: count - start]
+
+    def fixed_set(self, count: int, stream: str, seed: int) -> Batch:
+        return Batch.join(list(self.chunks(count, stream, seed)))
+
+    def draw(
+        self, count: int, generator: Generator, concentrations_mm: Tensor | None = None
+    ) -> Draw:
+        """Draw all parameters, or all but the concentrations if those are given."""
+        protocol = self.protocol
+        low, high = self._bounds_mm
+        drawn = torch.lerp(low, high, uniform((0, 1), generator, count, len(low)))
+        concentrations_mm = drawn if concentrations_mm is None else concentrations_mm
+        linewidth_hz = uniform(protocol.linewidth_hz, generator, count)
+        lorentz_hz = (linewidth_hz - self.basis.linewidth_hz) * (
+            1 - uniform(protocol.gaussian_share, generator, count)
+        )
+
+        def own(bounds: tuple[float, float]) -> Tensor | None:
+            return uniform(bounds, generator, count, len(low)) if any(bounds) else None
+
+        signal = SignalParameters(
+            amplitudes=torch.cat(
+                [concentrations_mm, self._draw_macromolecules(concentrations_mm, generator)], dim=1
+            ),
+            lorentz_hz=lorentz_hz,
+            gauss_hz=gaussian_width_hz(linewidth_hz, lorentz_hz + self.basis.linewidth_hz),
+            shift_hz=uniform(protocol.shift_hz, generator, count),
+            phase_rad=uniform(protocol.phase_deg, generator, count).deg2rad(),
+            element_lorentz_hz=own(protocol.own_linewidth_hz),
+            element_shift_hz=own(protocol.own_shift_hz),
+        )
+        draw_snr = log_uniform if protocol.snr.log_uniform else uniform
+        snr = draw_snr(protocol.snr.range, generator, count)
+        return Draw(signal, concentrations_mm, snr, linewidth_hz)
+
+    def clean(self, signal: SignalParameters) -> Tensor:
+        """Metabolites and macromolecules, with no artefact and no noise."""
+        return synthesize(self._elements, self._time_s, signal)
+
+    def peak_height(self, signal: SignalParameters) -> Tensor:
+        """The height that defines SNR: of the clean spectrum, phased, at the protocol's peaks."""
+        time_s = self._time_s[: self._probed.shape[1]]
+        decay = voigt_decay(time_s, signal.lorentz_hz, signal.gauss_hz)
+        return ((signal.amplitudes @ self._probed) * decay).sum(-1)
+
+    def realise(self, draw: Draw, generator: Generator) -> Batch:
+        """The spectra of `draw`, with artefacts and noise."""
+        acquisition = self.protocol.acquisition
+        peak = self.peak_height(draw.signal)
+        fid = self.protocol.artefacts.apply(self.clean(draw.signal), peak, acquisition, generator)
+        noise_sd = peak / (draw.snr * self.protocol.snr.noise_sds)
+        fid = add_noise(fid, noise_sd, generator)
+        return Batch(fid, draw.concentrations_mm, draw.snr, draw.linewidth_hz)
+
+    def _draw_macromolecules(self, concentrations_mm: Tensor, generator: Generator) -> Tensor:
+        """The amplitude of each line at each of its fixed widths."""
+        settings = self.protocol.macromolecules
+        count, metabolites = concentrations_mm.shape
+        areas = 1 + settings.area_spread * uniform((-1, 1), generator, count, self._group_count)
+        widths = uniform((-1, 1), generator, count, len(self._line_groups))
+        weights = torch.linalg.vander(widths, N=_WIDTH_NODES) @ self._interpolation
+        amplitudes = (areas[:, self._line_groups, None] * weights).flatten(1)
+        wanted = uniform(settings.ratio, generator, count) * (
+            concentrations_mm @ self._integrals[:metabolites]
+        )
+        return amplitudes * (wanted / (amplitudes @ self._integrals[metabolites:]))[:, None]
+
+
+def add_noise(fid: Tensor, noise_sd: Tensor, generator: Generator) -> Tensor:
+    """Add white noise whose SD in the real spectrum is `noise_sd` [batch]."""
+    pairs = torch.view_as_real(fid)
+    noise = torch.randn(pairs.shape, generator=generator, device=fid.device)
+    sd = noise_sd[:, None, None] / math.sqrt(fid.shape[-1])
+    return torch.view_as_complex(noise.mul_(sd).add_(pairs))

@@ -1,0 +1,1 @@
+"""DataModules: where spectra come from."""

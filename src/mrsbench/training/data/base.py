@@ -1,0 +1,125 @@
+"""What all DataModules share: numbered training batches, and three held-out sets."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Annotated, Any, ClassVar
+
+import lightning
+import torch
+from pydantic import Field, NonNegativeInt, PositiveInt
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, Sampler
+
+from mrsbench.errors import InputError
+from mrsbench.simulation.batch import Batch
+from mrsbench.simulation.protocol import Task
+from mrsbench.simulation.ranges import Split, seeded
+
+
+@dataclass(frozen=True)
+class DataSettings:
+    """`epoch_size` counts spectra over all devices; None is one pass over a fixed training set."""
+
+    name: str
+    batch_size: Annotated[int, Field(ge=2)]
+    epoch_size: PositiveInt | None
+    validation_size: PositiveInt
+    calibration_size: PositiveInt
+    test_size: PositiveInt
+    num_workers: NonNegativeInt
+
+    def size(self, split: Split) -> int:
+        return getattr(self, f"{split}_size")
+
+
+class SpectraData(lightning.LightningDataModule, ABC):
+    """Training batches are numbered through all epochs and ranks, and made from their number.
+
+    A batch thus depends on (seed, epoch, rank, step) alone: not on the number of workers, nor on
+    whether the run was interrupted. The held-out sets do not depend on the seed at all.
+    """
+
+    settings_type: ClassVar[type]
+    task: Task
+
+    def __init__(self, settings: Any, seed: int) -> None:
+        super().__init__()
+        self.settings = settings
+        self.seed = seed
+
+    @property
+    @abstractmethod
+    def train_size(self) -> int | None:
+        """The size of the training set, or None if it is endless."""
+
+    @abstractmethod
+    def train_batch(self, number: int) -> Batch: ...
+
+    @abstractmethod
+    def held_out(self, split: Split) -> Batch:
+        """One of the fixed sets, on the CPU."""
+
+    @abstractmethod
+    def prior_mean_mm(self) -> Tensor:
+        """The blind guess [metabolite]."""
+
+    def training_sample(self, count: int) -> Batch:
+        """Up to `count` spectra of the first epoch, on the CPU and the same on every rank."""
+        count = min(count, self.settings.epoch_size or count)
+        numbers = range(max(1, count // self.settings.batch_size))
+        return Batch.join([self.train_batch(number).to("cpu") for number in numbers])
+
+    def shuffled_rows(self, number: int) -> Tensor:
+        """The rows of a fixed training set that make up a batch. Each pass is shuffled anew."""
+        assert self.train_size is not None
+        size = min(self.settings.batch_size, self.train_size)
+        passes, slot = divmod(number, self.train_size // size)
+        return _permutation(self.train_size, self.seed, passes)[slot * size : (slot + 1) * size]
+
+    def train_dataloader(self) -> DataLoader:
+        trainer = self.trainer
+        assert trainer is not None
+        epoch_size = self.settings.epoch_size or self.train_size
+        if epoch_size is None:
+            raise InputError("fresh data has no end; set data.epoch_size or data.train_size")
+        steps = max(1, epoch_size // (self.settings.batch_size * trainer.world_size))
+        return DataLoader(
+            _Computed(self.train_batch),
+            batch_size=None,
+            sampler=_BatchNumbers(trainer, steps),
+            num_workers=self.settings.num_workers,
+        )
+
+    def val_dataloader(self) -> DataLoader:
+        spectra, size = self.held_out("validation"), self.settings.batch_size
+        batches: Any = [spectra[start : start + size] for start in range(0, len(spectra), size)]
+        return DataLoader(batches, batch_size=None)
+
+
+class _Computed(Dataset):
+    def __init__(self, make: Callable[[int], Batch]) -> None:
+        self.make = make
+
+    def __getitem__(self, number: int) -> Batch:
+        return self.make(number)
+
+
+class _BatchNumbers(Sampler[int]):
+    def __init__(self, trainer: lightning.Trainer, steps: int) -> None:
+        self.trainer = trainer
+        self.steps = steps
+
+    def __len__(self) -> int:
+        return self.steps
+
+    def __iter__(self) -> Iterator[int]:
+        first = self.trainer.current_epoch * self.steps
+        for step in range(first, first + self.steps):
+            yield step * self.trainer.world_size + self.trainer.global_rank
+
+
+@lru_cache(maxsize=2)
+def _permutation(count: int, seed: int, passes: int) -> Tensor:
+    return torch.randperm(count, generator=seeded("shuffle", seed, passes))

@@ -1,0 +1,77 @@
+"""Spectra from the simulator: fresh for every batch, or a fixed set as in the papers."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated
+
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from mrsbench.io.bases import cached_basis, read_basis
+from mrsbench.physics.metabolites import MACROMOLECULES
+from mrsbench.simulation.batch import Batch
+from mrsbench.simulation.protocol import Protocol, Task
+from mrsbench.simulation.ranges import Split, seeded
+from mrsbench.simulation.simulator import Simulator
+from mrsbench.training.data.base import DataSettings, SpectraData
+
+
+@dataclass(frozen=True)
+class SimulatedSettings(DataSettings):
+    """`train_size` fixes the training set. `basis_file` replaces the simulated basis."""
+
+    protocol: Protocol
+    train_size: Annotated[int, Field(ge=2)] | None
+    basis_file: Path | None
+
+
+class SimulatedData(SpectraData):
+    settings_type = SimulatedSettings
+
+    def __init__(self, settings: SimulatedSettings, seed: int) -> None:
+        super().__init__(settings, seed)
+        self.task = make_task(settings.protocol, settings.basis_file)
+        self.simulator = Simulator(self.task)
+        self._training_simulator = self.simulator
+
+    @property
+    def train_size(self) -> int | None:
+        return self.settings.train_size
+
+    def train_dataloader(self) -> torch.utils.data.DataLoader:
+        if self.train_size is not None:
+            self._fixed_set  # noqa: B018 (made here, or each worker would make its own)
+        elif self.trainer is not None and self.settings.num_workers == 0:
+            self._training_simulator = Simulator(self.task, self.trainer.strategy.root_device)
+        return super().train_dataloader()
+
+    def train_batch(self, number: int) -> Batch:
+        if self.train_size is not None:
+            return self._fixed_set[self.shuffled_rows(number)]
+        simulator = self._training_simulator
+        generator = seeded("train", self.seed, number, device=simulator.device)
+        return simulator(self.settings.batch_size, generator)
+
+    def held_out(self, split: Split) -> Batch:
+        return self.simulator.fixed_set(self.settings.size(split), split, seed=0)
+
+    def prior_mean_mm(self) -> Tensor:
+        return self.task.protocol.concentration_bounds_mm().mean(0)
+
+    @cached_property
+    def _fixed_set(self) -> Batch:
+        return self.simulator.fixed_set(self.settings.train_size, "fixed train", self.seed)
+
+
+def make_task(protocol: Protocol, basis_file: Path | None) -> Task:
+    acquisition = protocol.acquisition
+    if basis_file is None:
+        return Task(protocol, cached_basis(protocol.names, acquisition, protocol.basis_linewidth_hz))
+    basis, notes = read_basis(basis_file, acquisition)
+    for note in notes:
+        print(f"{basis_file}: {note}")
+    names = [*protocol.names, *({MACROMOLECULES} & set(basis.names))]
+    basis = basis.select(names).resampled(acquisition).broadened_to(protocol.basis_linewidth_hz)
+    return Task(replace(protocol, basis_linewidth_hz=basis.linewidth_hz), basis)

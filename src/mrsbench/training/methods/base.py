@@ -1,0 +1,70 @@
+"""What all LightningModules share. A method adds its loss."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import lightning
+import torch
+from torch import Tensor
+
+from mrsbench.estimators.base import Estimator
+from mrsbench.simulation.batch import Batch
+from mrsbench.simulation.protocol import Task
+from mrsbench.simulation.ranges import stream_seed
+from mrsbench.training.data.base import SpectraData
+from mrsbench.training.optimizer import OptimizerSettings
+
+
+@dataclass(frozen=True)
+class MethodSettings:
+    """A subclass adds `estimator`, the settings that are saved with the model."""
+
+    name: str
+    optimizer: OptimizerSettings
+
+
+class Method(lightning.LightningModule, ABC):
+    """Trains `estimator`. A task that makes no sense for it is refused by its constructor."""
+
+    settings_type: ClassVar[type]
+    estimator_type: ClassVar[type[Estimator]]
+
+    def __init__(self, settings: Any, task: Task, seed: int) -> None:
+        super().__init__()
+        self.settings = settings
+        self.seed = seed
+        torch.manual_seed(stream_seed("weights", seed))
+        self.estimator: Any = self.estimator_type(task, settings.estimator)
+
+    @abstractmethod
+    def loss(self, batch: Batch) -> Tensor: ...
+
+    def prepare(self, data: SpectraData) -> None:
+        """Called before training from scratch, on the CPU: set what comes from the data."""
+
+    def finish(self, data: SpectraData) -> None:
+        """Called after training and before calibration, in one process."""
+
+    def on_train_epoch_start(self) -> None:
+        # Dropout then differs between ranks, and is the same in a resumed run as in a whole one.
+        torch.manual_seed(stream_seed("dropout", self.seed, self.global_rank, self.current_epoch))
+
+    def on_train_batch_start(self, batch: Batch, batch_idx: int) -> None:
+        # Set from the step alone, so that there is no scheduler state to restore.
+        settings = self.settings.optimizer
+        factor = settings.rate_factor(self.global_step, self._total_steps, self.current_epoch)
+        for group in self.trainer.optimizers[0].param_groups:
+            group["lr"] = settings.learning_rate * factor
+
+    def training_step(self, batch: Batch) -> Tensor:
+        loss = self.loss(batch)
+        self.log("train/loss", loss, prog_bar=True, batch_size=len(batch))
+        return loss
+
+    def validation_step(self, batch: Batch) -> None:
+        self.log("val/loss", self.loss(batch), prog_bar=True, batch_size=len(batch), sync_dist=True)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        self._total_steps = self.trainer.estimated_stepping_batches
+        return self.settings.optimizer.build(p for p in self.parameters() if p.requires_grad)
