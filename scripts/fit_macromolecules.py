@@ -1,7 +1,7 @@
 """Fit the group areas of a macromolecule table to a measured metabolite-nulled FID.
 
-    python scripts/fit_macromolecules.py rat_9p4t rat_9p4t_steam.csv --lorentz-hz 15
-    python scripts/fit_macromolecules.py measured_3t human_3t_steam.csv --lorentz-hz 5
+python scripts/fit_macromolecules.py rat_9p4t rat_9p4t_steam.csv --lorentz-hz 15
+python scripts/fit_macromolecules.py measured_3t human_3t_steam.csv --lorentz-hz 5
 """
 
 import argparse

@@ -1,9 +1,12 @@
 import os
+from functools import cache
 from pathlib import Path
 
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+
+from mrsbench.cli.main import main
 
 ROOT = Path(__file__).parents[1]
 
@@ -33,3 +36,29 @@ def shared_data():
 @pytest.fixture(scope="session", autouse=True)
 def _private_cache(tmp_path_factory):
     os.environ["MRSBENCH_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(scope="session")
+def smoke_run(tmp_path_factory):
+    """`smoke_run("model=bcnn", ...)` is the folder of that run at `debug=smoke`, made once."""
+
+    @cache
+    def run(*overrides):
+        folder = tmp_path_factory.mktemp("run")
+        main(["train", "debug=smoke", *overrides, f"hydra.run.dir={folder}"])
+        return folder
+
+    return run
+
+
+@pytest.fixture
+def refusal(capsys):
+    """`refusal("train", ...)` is the one message with which that command exits with status 2."""
+
+    def run(*arguments):
+        with pytest.raises(SystemExit) as stopped:
+            main(list(map(str, arguments)))
+        assert stopped.value.code == 2
+        return capsys.readouterr().err
+
+    return run

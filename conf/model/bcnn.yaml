@@ -7,13 +7,13 @@ model:
   name: bcnn
   estimator:
     net:
-      stem_width: ${by_size:16,32}
-      stem_kernel: 15
-      stem_stride: ${by_size:6,2}
-      widths: ${by_size:[24,32],[32,64,64,128,128,256,256,512]}
-      strides: ${by_size:[2,2],[1,1,1,1,1,1,1,1]}
-      first_kernel: ${by_size:5,15}
-      kernel: ${by_size:5,7}
+      stem_width: 32
+      stem_kernel: ${by_size:31,15}
+      stem_stride: ${by_size:16,2}
+      widths: ${by_size:[32],[32,64,64,128,128,256,256,512]}
+      strides: ${by_size:[2],[1,1,1,1,1,1,1,1]}
+      first_kernel: ${by_size:3,15}
+      kernel: ${by_size:3,7}
       hidden: ${by_size:128,null}
       dropout: ${by_size:0.02,0.2}
     mc_samples: ${by_size:20,50}

@@ -95,7 +95,7 @@ def test_noise_is_measured_in_the_units_of_the_real_spectrum():
 
 
 def test_impossible_settings_are_refused():
-    with pytest.raises(InputError, match="frequency_mhz is 1.232e"):
+    with pytest.raises(InputError, match=r"frequency_mhz is 1\.232e"):
         replace(ACQUISITION, frequency_mhz=123.2e6)
     with pytest.raises(InputError, match="does not fit"):
         Window(4096, 0.5, 4000).indices(ACQUISITION)

@@ -73,7 +73,9 @@ def config_errors() -> Iterator[None]:
     except MissingConfigException as error:
         if error.options:
             options = ", ".join(name for name in error.options if not name.startswith("_"))
-            raise InputError(f"there is no {error.missing_cfg_file}; choose from {options}") from None
+            raise InputError(
+                f"there is no {error.missing_cfg_file}; choose from {options}"
+            ) from None
         raise InputError(str(error).split("\n\nConfig search path")[0]) from None
     except MissingMandatoryValue as error:
         raise InputError(f"{error.full_key} is needed; add {error.full_key}=...") from None

@@ -11,7 +11,15 @@ import yaml
 from hydra.core.config_store import ConfigStore
 from omegaconf import OmegaConf
 
-from mrsbench.cli.config import CONFIG_FILE, answer_help, build, compose, config_errors, plain, take_path
+from mrsbench.cli.config import (
+    CONFIG_FILE,
+    answer_help,
+    build,
+    compose,
+    config_errors,
+    plain,
+    take_path,
+)
 from mrsbench.errors import InputError
 from mrsbench.estimators.base import best_device, load_estimator
 from mrsbench.evaluation.assessment import assess

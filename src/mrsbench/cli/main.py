@@ -12,6 +12,8 @@ _COMMANDS = {
     "train": "train and test a model: mrsbench train model=bcnn data=rat94t",
     "evaluate": "score a saved run again: mrsbench evaluate run=RUN_DIR",
     "simulate": "write simulated spectra: mrsbench simulate data=human3t count=1000 out=set.h5",
+    "benchmark": "score every method on the same spectra: mrsbench benchmark data=human3t",
+    "restore": "restore truncated FIDs: mrsbench restore FILE --model RUN_DIR --out FILE",
     "basis": "simulate an LCModel basis: mrsbench basis --help",
 }
 

@@ -4,7 +4,6 @@ Write simulated spectra with their truth. FILE ends in .h5 for an HDF5 set, or i
 for NIfTI-MRS, whose truth goes to a CSV table beside it.
 """
 
-
 from pydantic import NonNegativeInt, PositiveInt
 
 from mrsbench.cli.config import answer_help, build, compose, config_errors, take_path
@@ -28,6 +27,8 @@ def main(arguments: list[str]) -> None:
         data = build(config.data, "data", seed)
     if not isinstance(data, SimulatedData):
         raise InputError(f"data={data.settings.name} is not simulated; choose one such as human3t")
-    batches = progress(data.simulator.chunks(count, "export", seed), "Simulating", -(-count // CHUNK))
+    batches = progress(
+        data.simulator.chunks(count, "export", seed), "Simulating", -(-count // CHUNK)
+    )
     written = write_simulated(out, data.task, batches, count)
     print(f"Wrote {count} spectra to {' and '.join(map(str, written))}")

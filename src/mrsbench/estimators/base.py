@@ -53,6 +53,17 @@ class Estimator(nn.Module, ABC):
     def predict(self, fid: Tensor) -> Estimate:
         """The method's own, uncalibrated answer for FIDs [spectrum, time] on the task's grid."""
 
+    def from_scan(self, fid: Tensor, in_mm: bool) -> Tensor:
+        """Measured FIDs, corrected and on the task's grid, as `predict` needs them.
+
+        With `in_mm`, a water scan has scaled them so that one proton at 1 mM has amplitude 1.
+        """
+        return fid
+
+    def prior_driven(self) -> tuple[str, ...]:
+        """The names whose values come more from the training ranges than from the spectrum."""
+        return ()
+
     def own_scores(self, batch: Batch, estimate: Estimate) -> dict[str, float]:
         """Further test figures for metrics.json."""
         return {}

@@ -67,7 +67,9 @@ class Bcnn(SpectrumMapping):
         uncertainty = 2 * curves["total_sd"] @ self.magnitude_regression @ self.summing
         details = {"percent_uncertainty": 100 * uncertainty / (concentrations @ self.summing)}
         covariance = torch.diag_embed(sd.square())
-        return Estimate.from_covariance(self.task.names, concentrations, covariance, curves, details)
+        return Estimate.from_covariance(
+            self.task.names, concentrations, covariance, curves, details
+        )
 
     def example_rows(self, batch: Batch, estimate: Estimate) -> ExampleRows:
         uncertainty = {source: estimate.curves[f"{source}_sd"] for source in _SOURCES}

@@ -24,7 +24,9 @@ class Interval:
         return Interval(value, value - Z95 * sd, value + Z95 * sd)
 
     def widened(self, factor: Tensor) -> "Interval":
-        return Interval(self.value, self.value.lerp(self.low, factor), self.value.lerp(self.high, factor))
+        return Interval(
+            self.value, self.value.lerp(self.low, factor), self.value.lerp(self.high, factor)
+        )
 
     def covers(self, truth: Tensor) -> Tensor:
         return (self.low <= truth) & (truth <= self.high)

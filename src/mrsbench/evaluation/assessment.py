@@ -74,5 +74,7 @@ def require_same_acquisition(trained: Task, other: Task) -> None:
 def _as_metabolites_of(trained: Task, task: Task, batch: Batch) -> Batch:
     """`batch` with the trained task's columns: zero for a metabolite that the data lacks."""
     known = batch.concentrations_mm
-    picking = known.new_tensor([[ours == theirs for theirs in trained.names] for ours in task.names])
+    picking = known.new_tensor(
+        [[ours == theirs for theirs in trained.names] for ours in task.names]
+    )
     return replace(batch, concentrations_mm=known @ picking)

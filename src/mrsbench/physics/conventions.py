@@ -29,7 +29,7 @@ def ppm_axis(points: int, bandwidth_hz: float, frequency_mhz: float) -> Tensor:
 
 
 def to_spectrum(fid: Tensor, points: int | None = None) -> Tensor:
-    """Zero-fill to `points` and transform, counting the first point half so that no offset arises."""
+    """Zero-fill to `points` and transform, with the first point halved to avoid an offset."""
     return torch.fft.fftshift(torch.fft.fft(fid, n=points), dim=-1).sub_(fid[..., :1], alpha=0.5)
 
 

@@ -55,7 +55,7 @@ def synthesize(elements: Tensor, time_s: Tensor, parameters: SignalParameters) -
 
 
 def shaped_elements(elements: Tensor, time_s: Tensor, parameters: SignalParameters) -> Tensor:
-    """The derivative of `synthesize` by each amplitude, before any delay: [batch, element, time]."""
+    """The derivative of `synthesize` by amplitude, before any delay: [batch, element, time]."""
     shaped = elements * _common_lineshape(time_s, parameters)[:, None]
     own = _own_lineshapes(time_s, parameters)
     if own is None:

@@ -1,6 +1,9 @@
 """What a training run or an evaluation leaves: a table, metrics.json and report.html."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from matplotlib.figure import Figure
 
@@ -28,8 +31,18 @@ _COLUMNS = {
 _IN_TERMINAL = ["mape", "blind_mape", "rmse", "r2", "slope", "coverage95"]
 
 
-def publish(folder: Path, title: str, assessment: Assessment, config: str) -> dict[str, Figure]:
-    """Write the metrics and the report, print the closing table, and return the figures by name."""
+@dataclass(frozen=True)
+class Outcome:
+    """The content of metrics.json, and the report's figures by name."""
+
+    metrics: Mapping[str, Any]
+    figures: Mapping[str, Figure]
+
+
+def publish(
+    folder: Path, title: str, assessment: Assessment, config: str, extra: Sequence[Section] = ()
+) -> Outcome:
+    """Write the metrics and the report, with any `extra` sections, and print the closing table."""
     figures = {
         "examples": example_figure(assessment),
         "agreement": agreement_figure(assessment),
@@ -51,13 +64,15 @@ def publish(folder: Path, title: str, assessment: Assessment, config: str) -> di
         Section("Example spectra", figures=[figures["examples"]]),
         Section("Prediction against truth", figures=[figures["agreement"]]),
         Section("Calibration", figures=[figures["calibration"]]),
+        *extra,
         Section("Configuration", preformatted=config),
     ]
     write_json(folder / METRICS_FILE, assessment.metrics())
     write_page(folder / "report.html", title, sections)
     print_table(score_table(scores, _IN_TERMINAL))
     print(f"{summary}\nReport: {folder / 'report.html'}")
-    return figures
+    figures |= {section.title: figure for section in extra for figure in section.figures}
+    return Outcome(assessment.metrics(), figures)
 
 
 def score_table(scores: Scores, keys: list[str]) -> Table:

@@ -11,7 +11,13 @@ from mrsbench.errors import InputError
 from mrsbench.physics.conventions import offset_hz
 from mrsbench.physics.macromolecules import line_table
 from mrsbench.physics.metabolites import MACROMOLECULES, singlet_ppm
-from mrsbench.physics.signal import SignalParameters, gaussian_width_hz, synthesize, voigt, voigt_decay
+from mrsbench.physics.signal import (
+    SignalParameters,
+    gaussian_width_hz,
+    synthesize,
+    voigt,
+    voigt_decay,
+)
 from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.protocol import Task
 from mrsbench.simulation.ranges import log_uniform, seeded, uniform
@@ -63,7 +69,9 @@ class Simulator:
             torch.tensor([singlet_ppm(name) for name in protocol.snr.peaks]),
             acquisition.frequency_mhz,
         )
-        damped = elements * voigt(acquisition.time_s(), lorentz_hz=narrowest_hz - basis.linewidth_hz)
+        damped = elements * voigt(
+            acquisition.time_s(), lorentz_hz=narrowest_hz - basis.linewidth_hz
+        )
         # After this many points even the narrowest line has under 0.1% of its height left to give.
         lifetime = math.ceil(2.2 * acquisition.bandwidth_hz / narrowest_hz)
         probe = voigt(acquisition.time_s()[:lifetime], peaks_hz).mean(0)

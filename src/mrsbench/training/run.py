@@ -7,19 +7,15 @@ from pathlib import Path
 import lightning
 
 from mrsbench.errors import InputError
-from mrsbench.evaluation.assessment import Assessment, assess
-from mrsbench.evaluation.calibration import calibrate
-from mrsbench.io.models import MODEL_FILE
-from mrsbench.reports.run import publish
+from mrsbench.reports.run import Outcome
 from mrsbench.training.data.base import SpectraData
 from mrsbench.training.methods.base import Method
 
 
 def run(
     method: Method, data: SpectraData, trainer: lightning.Trainer, folder: Path, config: str
-) -> Assessment | None:
+) -> Outcome | None:
     """Only the first process goes on after training, so scores do not depend on the devices."""
-    estimator = method.estimator
     if any(weight.requires_grad for weight in method.parameters()):
         method.prepare(data)
         trainer.fit(method, datamodule=data)
@@ -29,18 +25,17 @@ def run(
         raise InputError("training diverged; lower model.optimizer.learning_rate")
 
     print("Calibrating and testing")
-    estimator.to(trainer.strategy.root_device)
-    method.finish(data)
-    calibrate(estimator, data.held_out("calibration"))
-    estimator.save(folder / MODEL_FILE)
-    assessment = assess(estimator, data.task, data.held_out("test"), data.prior_mean_mm())
-    publish(folder, f"{method.settings.name} on {data.settings.name}", assessment, config)
-    return assessment
+    method.to(trainer.strategy.root_device)
+    return method.conclude(data, folder, config)
 
 
 def quieten_lightning() -> None:
     """Silence Lightning's banners, and advice that does not apply to simulated batches."""
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
-    for message in ("does not have many workers", "LeafSpec", "is smaller than the logging interval"):
+    for message in (
+        "does not have many workers",
+        "LeafSpec",
+        "is smaller than the logging interval",
+    ):
         warnings.filterwarnings("ignore", message=f".*{message}")

@@ -68,7 +68,9 @@ class SimulatedData(SpectraData):
 def make_task(protocol: Protocol, basis_file: Path | None) -> Task:
     acquisition = protocol.acquisition
     if basis_file is None:
-        return Task(protocol, cached_basis(protocol.names, acquisition, protocol.basis_linewidth_hz))
+        return Task(
+            protocol, cached_basis(protocol.names, acquisition, protocol.basis_linewidth_hz)
+        )
     basis, notes = read_basis(basis_file, acquisition)
     for note in notes:
         print(f"{basis_file}: {note}")

@@ -1,7 +1,9 @@
 """What all LightningModules share. A method adds its loss."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, ClassVar
 
 import lightning
@@ -9,6 +11,11 @@ import torch
 from torch import Tensor
 
 from mrsbench.estimators.base import Estimator
+from mrsbench.evaluation.assessment import Assessment, assess
+from mrsbench.evaluation.calibration import calibrate
+from mrsbench.io.models import MODEL_FILE
+from mrsbench.reports.pages import Section
+from mrsbench.reports.run import Outcome, publish
 from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.protocol import Task
 from mrsbench.simulation.ranges import stream_seed
@@ -45,6 +52,19 @@ class Method(lightning.LightningModule, ABC):
 
     def finish(self, data: SpectraData) -> None:
         """Called after training and before calibration, in one process."""
+
+    def report_sections(self, assessment: Assessment) -> Sequence[Section]:
+        """What the method adds to its report."""
+        return ()
+
+    def conclude(self, data: SpectraData, folder: Path, config: str) -> Outcome:
+        """Calibrate, save, test and report, in one process."""
+        self.finish(data)
+        calibrate(self.estimator, data.held_out("calibration"))
+        self.estimator.save(folder / MODEL_FILE)
+        assessment = assess(self.estimator, data.task, data.held_out("test"), data.prior_mean_mm())
+        title = f"{self.settings.name} on {data.settings.name}"
+        return publish(folder, title, assessment, config, self.report_sections(assessment))
 
     def on_train_epoch_start(self) -> None:
         # Dropout then differs between ranks, and is the same in a resumed run as in a whole one.
