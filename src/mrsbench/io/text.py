@@ -60,9 +60,8 @@ def decode(content: bytes) -> str:
     """`read_text`'s decoding, for the start of a file or the header of a binary one."""
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     if encoding is None and len(content) >= 4:
-        zeros = tuple(byte == 0 for byte in content[:4])
-        unmarked = {(False, True) * 2: "utf-16-le", (True, False) * 2: "utf-16-be"}
-        encoding = unmarked.get(zeros)
+        zeros = bytes(byte == 0 for byte in content[:4])
+        encoding = {b"\0\1\0\1": "utf-16-le", b"\1\0\1\0": "utf-16-be"}.get(zeros)
     if encoding:
         text = content.decode(encoding, errors="replace")
     else:

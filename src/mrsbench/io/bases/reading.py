@@ -121,7 +121,7 @@ def _check_alike(path: Path, elements: list[Element]) -> None:
             (len(each.fid), each.header.bandwidth_hz or 0, each.header.frequency_mhz or 0)
             for each in (first, element)
         ]
-        if len(element.fid) != len(first.fid) or not np.allclose(*grids, rtol=1e-3):
+        if len(element.fid) != len(first.fid) or not np.allclose(grids[0], grids[1], rtol=1e-3):
             told = ["{} points, {:g} Hz, {:g} MHz".format(*grid) for grid in grids]
             raise InputError(
                 f"in the basis {path}, {first.name} ({told[0]}) and {element.name} ({told[1]}) "

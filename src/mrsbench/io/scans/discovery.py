@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Literal
 
 from mrsbench.errors import InputError
+from mrsbench.io.images import is_image
 from mrsbench.io.scans.dicom import spectroscopy_series
-from mrsbench.io.scans.nifti import is_image
 from mrsbench.io.text import decode, read_bytes, read_text
 
 Format = Literal[

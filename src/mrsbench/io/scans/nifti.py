@@ -1,12 +1,8 @@
 """NIfTI-MRS (Clarke et al., Magn Reson Med 2022;88:2358), which holds the conjugate of our FID."""
 
-import gzip
 import json
 import math
-import warnings
-import zlib
-from collections.abc import Iterable, Mapping
-from io import BytesIO
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +10,6 @@ import numpy as np
 from torch import Tensor
 
 from mrsbench.errors import InputError
-from mrsbench.io.files import atomic_path
 from mrsbench.io.headers import (
     checked_scan,
     editing_notes,
@@ -23,16 +18,17 @@ from mrsbench.io.headers import (
     sequence_named,
     vendor_named,
 )
+from mrsbench.io.nifti_container import affine_mm, created, is_usable, opened, place, read_samples
 from mrsbench.io.scan import Header, Scan
-from mrsbench.io.text import decode, parse_number, read_bytes
+from mrsbench.io.text import decode, parse_number
 from mrsbench.physics.acquisition import Acquisition
 
 if TYPE_CHECKING:
     from nibabel import Nifti1Header
 
 _MRS_EXTENSION = 44
-_MAX_HEADER_BYTES = 64 * 2**20
-_CHUNK_BYTES = 2**24
+# The standard's size for a voxel that has no place.
+_UNLOCALISED_MM = 10000.0
 _DEFAULT_TAGS = {5: "DIM_COIL", 6: "DIM_DYN", 7: "DIM_INDIRECT_0"}
 _REFUSED_TAGS = {
     "DIM_EDIT": "edited spectra, which are not supported; save the edit-off condition alone",
@@ -44,31 +40,16 @@ _SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}
 
 
 def read_nifti(path: Path) -> Scan:
-    from nibabel.spatialimages import HeaderDataError
-
-    try:
-        with _open(path) as file, warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            header = _read_header(path, file)
-            metadata = _metadata(path, header)
-            data = _read_data(path, file, header)
-            placed = header["sform_code"] or header["qform_code"]
-            affine = header.get_best_affine() if placed else None
-    except InputError:
-        raise
-    except (OSError, EOFError, zlib.error, HeaderDataError, ValueError, KeyError, OverflowError):
-        raise InputError(f"{path} is cut off or damaged; copy or convert it again") from None
-    dwell_s = float(header["pixdim"][4]) * _SECONDS_PER_UNIT.get(header["xyzt_units"] & 56, 1)
+    with opened(path) as (header, file):
+        metadata = _metadata(path, header)
+        shape = header.get_data_shape()
+        if header.get_data_dtype().kind != "c" or len(shape) < 4:
+            raise InputError(f"{path} does not hold complex FIDs on its fourth axis")
+        require_size(path, shape)
+        data = read_samples(header, file, np.complex64)
+        affine = affine_mm(header) if header["sform_code"] or header["qform_code"] else None
+    dwell_s = float(header["pixdim"][4]) * _SECONDS_PER_UNIT.get(int(header["xyzt_units"]) & 56, 1)
     return arrange(path, np.conjugate(data, out=data), dwell_s, metadata, affine, "NIfTI-MRS")
-
-
-def is_image(path: Path) -> bool:
-    """Whether a NIfTI file is sound but holds real numbers, as a mask or a map does."""
-    try:
-        with _open(path) as file:
-            return _bare_header(path, file).get_data_dtype().kind != "c"
-    except (OSError, EOFError, zlib.error, ValueError, KeyError):
-        return False
 
 
 def arrange(
@@ -92,40 +73,58 @@ def arrange(
     order = [axis for group in groups for axis in group]
     fids = np.moveaxis(data, order, range(len(order))).reshape([*map(math.prod, sizes)])
     header, more = _header(metadata, dwell_s)
+    if affine is not None and not is_usable(affine):
+        affine = None
+        notes.append("The header's position is impossible, so maps are not in scanner space.")
     return checked_scan(path, fids, header, format, tuple(sizes[0]), affine, [*notes, *more])
 
 
 def write_nifti_mrs(
-    path: Path, chunks: Iterable[Tensor], count: int, acquisition: Acquisition
+    path: Path,
+    chunks: Iterable[Tensor],
+    count: int,
+    acquisition: Acquisition,
+    shape: Sequence[int] | None = None,
+    affine: np.ndarray | None = None,
 ) -> None:
-    """Stream `count` FIDs, in chunks [n, time], to a .nii or .nii.gz file as separate spectra."""
-    if not path.name.lower().endswith((".nii", ".nii.gz")):
-        raise InputError(f"{path} must end in .nii or .nii.gz")
-    header = _new_header(count, acquisition)
-    with atomic_path(path) as scratch, _create(scratch) as file:
-        header.write_to(file)
-        written = 0
-        for chunk in chunks:
-            if chunk.shape[1:] != (acquisition.points,):
-                raise ValueError(f"expected chunks [n, {acquisition.points}], not {chunk.shape}")
-            file.write(chunk.numpy(force=True).conj().astype(header.get_data_dtype()).tobytes())
-            written += len(chunk)
-        if written != count:
-            raise ValueError(f"expected {count} FIDs, but the chunks held {written}")
+    """Write `count` FIDs, in chunks [n, time], to a .nii or .nii.gz file.
+
+    `shape` and `affine` are as in `Scan`, and the FIDs run in C order over `shape`. Without one
+    they are separate spectra, and are streamed. A volume is held in memory once, since the file
+    has it time point by time point.
+    """
+    from nibabel.volumeutils import array_to_file
+
+    shape = tuple(shape or (1, 1, 1, count))
+    if not 3 <= len(shape) <= 6 or math.prod(shape) != count:
+        raise ValueError(f"{count} FIDs do not fill the shape {shape}")
+    stored = _stored(chunks, count, acquisition.points)
+    with created(path, _new_header(shape, acquisition, affine)) as file:
+        if shape[:3] == (1, 1, 1) and len(shape) <= 4:
+            for _, chunk in stored:
+                file.write(chunk.tobytes())
+            return
+        fids = np.empty((count, acquisition.points), np.complex64)
+        for start, chunk in stored:
+            fids[start : start + len(chunk)] = chunk
+        array_to_file(np.moveaxis(fids.reshape(*shape, -1), -1, 3), file, offset=file.tell())
 
 
-def _open(path: Path) -> Any:
-    return gzip.open(path) if read_bytes(path, 2) == b"\x1f\x8b" else path.open("rb")
+def _stored(chunks: Iterable[Tensor], count: int, points: int) -> Iterator[tuple[int, np.ndarray]]:
+    """Each chunk as the file holds it, with the index of its first FID."""
+    start = 0
+    for chunk in chunks:
+        if chunk.shape[1:] != (points,) or start + len(chunk) > count:
+            raise ValueError(f"expected {count} FIDs in chunks [n, {points}], not {chunk.shape}")
+        yield start, chunk.numpy(force=True).conj().astype(np.complex64, copy=False)
+        start += len(chunk)
+    if start != count:
+        raise ValueError(f"expected {count} FIDs, but the chunks held {start}")
 
 
-def _create(path: Path) -> Any:
-    # Noise hardly compresses, so a higher level only costs time.
-    return (
-        gzip.open(path, "wb", compresslevel=1) if path.suffix.lower() == ".gz" else path.open("wb")
-    )
-
-
-def _new_header(count: int, acquisition: Acquisition) -> "Nifti1Header":
+def _new_header(
+    shape: tuple[int, ...], acquisition: Acquisition, affine: np.ndarray | None
+) -> "Nifti1Header":
     import nibabel
 
     metadata = {
@@ -135,44 +134,27 @@ def _new_header(count: int, acquisition: Acquisition) -> "Nifti1Header":
         "EchoTime": acquisition.te_ms / 1000,
         "SequenceName": acquisition.sequence,
         "ConversionMethod": "mrsbench",
-        "dim_5": "DIM_USER_0",
-        "dim_5_info": "separate spectra",
     }
     if acquisition.tm_ms is not None:
         metadata["MixingTime"] = acquisition.tm_ms / 1000
+    for extra in range(len(shape) - 3):
+        metadata[f"dim_{5 + extra}"] = f"DIM_USER_{extra}"
+        metadata[f"dim_{5 + extra}_info"] = "separate spectra"
     header = nibabel.Nifti2Header()
-    header.set_data_shape((1, 1, 1, acquisition.points, count))
+    header.set_data_shape((*shape[:3], acquisition.points, *shape[3:]))
     header.set_data_dtype(np.complex64)
-    # The standard's size for a voxel that has no place.
-    unplaced = np.diag([10000.0, 10000.0, 10000.0, 1.0])
-    header.set_qform(unplaced, code="aligned")
-    header.set_sform(unplaced, code="aligned")
+    if affine is None:
+        header["pixdim"][1:4] = _UNLOCALISED_MM
+    else:
+        place(header, affine)
     header["pixdim"][4] = acquisition.dwell_s
     header.set_xyzt_units("mm", "sec")
     header["intent_name"] = b"mrs_v0_9"
     content = json.dumps(metadata).encode()
+    # Padded here with spaces, since not every JSON parser takes nibabel's zeros.
+    content += b" " * (-(len(content) + 8) % 16)
     header.extensions.append(nibabel.nifti1.Nifti1Extension(_MRS_EXTENSION, content))
     return header
-
-
-def _bare_header(path: Path, file: Any) -> "Nifti1Header":
-    import nibabel
-
-    start = file.read(nibabel.Nifti2Header.sizeof_hdr)
-    for kind in (nibabel.Nifti2Header, nibabel.Nifti1Header):
-        if kind.may_contain_header(start):
-            return kind(start[: kind.sizeof_hdr], check=False)
-    raise InputError(f"{path} is not a NIfTI file, or is cut off")
-
-
-def _read_header(path: Path, file: Any) -> "Nifti1Header":
-    """The header with its extensions, read so that no size in it can claim much memory."""
-    header = _bare_header(path, file)
-    offset = int(header["vox_offset"])
-    if not header.sizeof_hdr <= offset <= _MAX_HEADER_BYTES:
-        raise ValueError("impossible offset")
-    file.seek(0)
-    return header.from_fileobj(BytesIO(file.read(offset)), check=False)
 
 
 def _metadata(path: Path, header: "Nifti1Header") -> dict[str, Any]:
@@ -188,24 +170,6 @@ def _metadata(path: Path, header: "Nifti1Header") -> dict[str, Any]:
     raise InputError(
         f"{path} is a NIfTI image without a NIfTI-MRS header; convert the scan with spec2nii"
     )
-
-
-def _read_data(path: Path, file: Any, header: "Nifti1Header") -> np.ndarray:
-    shape, dtype = header.get_data_shape(), header.get_data_dtype()
-    if dtype.kind != "c" or len(shape) < 4:
-        raise InputError(f"{path} does not hold complex FIDs on its fourth axis")
-    require_size(path, shape)
-    size = math.prod(shape) * dtype.itemsize
-    # Memory grows only as data arrive, whatever the header claims.
-    content = bytearray()
-    while len(content) < size:
-        if not (chunk := file.read(min(_CHUNK_BYTES, size - len(content)))):
-            raise EOFError
-        content += chunk
-    file.read(1)  # Reaching the end makes gzip verify its checksum.
-    data = np.frombuffer(content, dtype).reshape(shape, order="F")
-    slope, _ = header.get_slope_inter()
-    return data if slope in (None, 1) else data * slope
 
 
 def _dimension_tags(

@@ -55,7 +55,7 @@ def read_data_list(path: Path) -> Scan:
         clean = Path(folder, "clean.spar")
         clean.write_text(_clean_header(spar, fields), "ascii")
         images, names = read_data_list_pair(data, listing, clean)
-        # The second "mix" of standard data is the water reference; other kinds are noise or rejects.
+        # The second "mix" of standard data is the water reference. The rest is noise or rejected.
         scans = {
             name: scan_of(path, image, format, ProtocolName=fields.get("scan_id"))
             for image, name in zip(images, names, strict=True)

@@ -32,7 +32,8 @@ def read_pfile(path: Path) -> Scan:
     with converting(path, "GE P-file"):
         from spec2nii.GE import ge_pfile
 
-        return scan_with_water(path, *ge_pfile.read_pfile(path, "scan"), "GE P-file")
+        images, names = ge_pfile.read_pfile(path, "scan")
+        return scan_with_water(path, images, names, "GE P-file")
 
 
 def read_bruker(path: Path) -> Scan:
