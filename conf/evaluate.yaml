@@ -1,3 +1,4 @@
 defaults:
   - _self_
   - data: trained
+  - study: null

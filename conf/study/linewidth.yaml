@@ -1,0 +1,4 @@
+defaults: [_sweep, _self_]
+
+_target_: mrsbench.evaluation.studies.sweeps.LinewidthSweep
+name: linewidth

@@ -1,0 +1,108 @@
+"""Simulated spectra that depart from a protocol in one respect, and the scores of methods on them.
+
+All sets of a study come from the same draws, so they differ only in what was changed.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mrsbench.errors import InputError
+from mrsbench.estimators.estimate import Estimate
+from mrsbench.evaluation.metrics import mape, rmse
+from mrsbench.evaluation.studies.base import Bench
+from mrsbench.evaluation.truth import Truth, in_common
+from mrsbench.physics.metabolites import parts_of
+from mrsbench.schema import dump, parse
+from mrsbench.simulation.batch import Batch
+from mrsbench.simulation.protocol import Protocol, Task
+from mrsbench.simulation.ranges import seeded, uniform
+from mrsbench.simulation.simulator import Draw, Simulator
+
+BLIND = "blind guess"
+
+
+def simulate(
+    task: Task,
+    count: int,
+    protocol: Mapping[str, Any] | None = None,
+    concentrations_mm: Mapping[str, tuple[float, float]] | None = None,
+    noise_seed: int = 0,
+) -> Batch:
+    """`protocol` overrides keys of the task's. `concentrations_mm` may name sums.
+
+    Changing a concentration leaves the noise and the macromolecules as they were.
+    """
+    changed = parse(Protocol, _merged(dump(task.protocol), protocol or {}), "protocol")
+    if (changed.names, changed.acquisition) != (task.names, task.acquisition):
+        raise InputError("a study can change neither the metabolites nor the acquisition")
+    simulator = Simulator(Task(changed, task.basis))
+    generator = seeded("study", 0)
+    draw = simulator.draw(count, generator)
+    for name, bounds in (concentrations_mm or {}).items():
+        draw = _with_amount(simulator, draw, members(task, name), uniform(bounds, generator, count))
+    return simulator.realise(draw, seeded("study noise", noise_seed))
+
+
+def members(task: Task, name: str) -> Tensor:
+    """Which of the task's metabolites make up `name`, as a mask."""
+    mask = torch.tensor([own in (name, *parts_of(name)) for own in task.names])
+    if not mask.any():
+        raise InputError(f"{task.protocol.name} has no {name}; it has {', '.join(task.names)}")
+    return mask
+
+
+def score_rows(
+    bench: Bench, batch: Batch, estimates: Mapping[str, Estimate], **labels: Any
+) -> list[dict[str, Any]]:
+    """A row for each method, the blind guess among them, and each metabolite."""
+    whole = Truth.of(bench.task.names, batch.concentrations_mm)
+    guess = Truth.of(bench.task.names, bench.data.prior_mean_mm()[None])
+    tables = {}
+    for method, answer in estimates.items():
+        estimate, truth = in_common(answer, whole)
+        interval, true = estimate.concentrations, truth.concentrations
+        half_width = (interval.high - interval.low).mean(0) / 2
+        tables[method] = (
+            truth.names,
+            _errors(interval.value, true)
+            | {
+                "interval_percent": 100 * half_width / true.mean(0),
+                "coverage95": interval.covers(true).double().mean(0),
+            },
+        )
+    tables[BLIND] = whole.names, _errors(guess.concentrations, whole.concentrations)
+    return [
+        {**labels, "method": method, "metabolite": name}
+        | {key: float(column[index]) for key, column in columns.items()}
+        for method, (names, columns) in tables.items()
+        for index, name in enumerate(names)
+    ]
+
+
+def _errors(value: Tensor, truth: Tensor) -> dict[str, Tensor]:
+    return {
+        "true_mm": truth.mean(0),
+        "estimate_mm": value.mean(0),
+        "mape": mape(value, truth),
+        "rmse": rmse(value, truth),
+    }
+
+
+def _with_amount(simulator: Simulator, draw: Draw, mask: Tensor, total_mm: Tensor) -> Draw:
+    concentrations = draw.concentrations_mm.clone()
+    shares = concentrations[:, mask].clamp(min=1e-6)
+    concentrations[:, mask] = shares / shares.sum(1, keepdim=True) * total_mm[:, None]
+    amplitudes = torch.cat([concentrations, draw.signal.amplitudes[:, len(mask) :]], dim=1)
+    signal = replace(draw.signal, amplitudes=amplitudes)
+    snr = draw.snr * simulator.peak_height(signal) / simulator.peak_height(draw.signal)
+    return replace(draw, signal=signal, concentrations_mm=concentrations, snr=snr)
+
+
+def _merged(base: Any, changes: Any) -> Any:
+    if not (isinstance(base, Mapping) and isinstance(changes, Mapping)):
+        return changes
+    return {**base, **{key: _merged(base.get(key), value) for key, value in changes.items()}}

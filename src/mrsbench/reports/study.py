@@ -1,0 +1,123 @@
+"""What a study leaves: NAME.csv, its figures as PNG files, and report.html."""
+
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
+
+from mrsbench.evaluation.studies.findings import Chart, Findings, Image, Plot, Row
+from mrsbench.io.files import atomic_path
+from mrsbench.io.tables import write_csv
+from mrsbench.reports.axes import COLOURS, panels
+from mrsbench.reports.pages import Section, Table, number, write_page
+from mrsbench.reports.terminal import print_table
+
+REPORT_FILE = "report.html"
+
+_PALETTE = (*COLOURS[1:], COLOURS[0], "#8a94a3", "#a0522d", "#00b4c5")
+_STYLES: dict[str, dict[str, Any]] = {
+    "line": {"marker": "o", "markersize": 3, "linewidth": 1.2},
+    "dashed": {"linestyle": "--", "linewidth": 1},
+    "curve": {"linewidth": 0.7},
+    "points": {"linestyle": "", "marker": ".", "markersize": 2, "alpha": 0.5},
+    "steps": {"drawstyle": "steps-mid", "linewidth": 1},
+}
+
+
+def publish_study(folder: Path, name: str, title: str, findings: Findings, config: str) -> None:
+    """Write the study's files, and print its summary."""
+    colours: dict[str, str] = defaultdict(lambda: _PALETTE[len(colours) % len(_PALETTE)])
+    figures = [chart_figure(chart, colours) for chart in findings.charts]
+    summary = _table(findings.summary)
+    columns = _columns(findings.rows)
+    rows = ([row.get(column) for column in columns] for row in findings.rows)
+    write_csv(folder / f"{name}.csv", columns, rows)
+    for count, figure in enumerate(figures, 1):
+        with atomic_path(folder / (f"{name}_{count}.png" if count > 1 else f"{name}.png")) as path:
+            figure.savefig(path, dpi=100)
+    sections = [
+        Section("Summary", f"{name}.csv has every figure.", findings.notes, tables=[summary]),
+        *(
+            Section(chart.title, chart.text, figures=[figure])
+            for chart, figure in zip(findings.charts, figures, strict=True)
+        ),
+        Section("Configuration", preformatted=config),
+    ]
+    write_page(folder / REPORT_FILE, title, sections)
+    print_table(summary)
+    print(*findings.notes, f"Report: {folder / REPORT_FILE}", sep="\n")
+
+
+def chart_figure(chart: Chart, colours: Mapping[str, str]) -> Figure:
+    figure, axes = panels(len(chart.panels), chart.columns, row_height=2.7)
+    # Every panel has a title and an axis label, so rows need more room than usual.
+    layout: Any = axes[0].get_gridspec()
+    layout.update(hspace=0.5)
+    figure.subplots_adjust()
+    explained: set[tuple[str, str]] = set()
+    for content, panel in zip(chart.panels, axes, strict=True):
+        if isinstance(content, Image):
+            panel.imshow(content.values, origin="lower", aspect="auto", extent=content.extent)
+        else:
+            _draw(content, panel, colours)
+            keys = {(series.label, series.style) for series in content.series}
+            if len(keys) > 1 and not keys <= explained:
+                panel.legend(fontsize=7, frameon=False)
+                explained |= keys
+        panel.set_title(content.title, fontsize=10, parse_math=False)
+        panel.set_xlabel(content.x_label, fontsize=8)
+        panel.set_ylabel(content.y_label, fontsize=8)
+    return figure
+
+
+def _draw(plot: Plot, panel: Axes, colours: Mapping[str, str]) -> None:
+    categories = list(
+        dict.fromkeys(x for series in plot.series for x in series.x if isinstance(x, str))
+    )
+    bars = [series.label for series in plot.series if series.style == "bars"]
+    for series in plot.series:
+        x = np.asarray([categories.index(str(x)) for x in series.x] if categories else series.x)
+        look: dict[str, Any] = {"label": series.label, "color": colours[series.label]}
+        if series.style == "bars":
+            width = 0.8 / len(bars)
+            offset = width * (bars.index(series.label) - (len(bars) - 1) / 2)
+            panel.bar(x + offset, series.y, width, **look)
+        else:
+            panel.plot(x, series.y, **look, **_STYLES[series.style])
+    if plot.shaded:
+        panel.axvspan(*plot.shaded, color=COLOURS[0], alpha=0.07, linewidth=0)
+    if categories:
+        tilt: dict[str, Any] = {"rotation": 30, "ha": "right"} if len(categories) > 4 else {}
+        panel.set_xticks(range(len(categories)), categories, fontsize=7, **tilt)
+    if plot.x_scale == "ppm":
+        panel.invert_xaxis()
+    if plot.x_scale == "log":
+        panel.set_xscale("log")
+    panel.set_yscale(plot.y_scale)
+    for axis in panel.xaxis, panel.yaxis:
+        if axis.get_scale() == "log":
+            low, high = axis.get_view_interval()
+            axis.set_major_locator(LogLocator(subs=(1,) if high > 300 * low else (1, 2, 5)))
+            axis.set_major_formatter(FormatStrFormatter("%g"))
+            axis.set_minor_formatter(NullFormatter())
+
+
+def _columns(rows: Sequence[Row]) -> list[str]:
+    return list(dict.fromkeys(key for row in rows for key in row))
+
+
+def _table(rows: Sequence[Row]) -> Table:
+    columns = _columns(rows)
+    return Table(
+        columns, [[_cell(row.get(column, math.nan)) for column in columns] for row in rows]
+    )
+
+
+def _cell(value: Any) -> str:
+    return number(value, 2 if abs(value) < 2 else 1) if isinstance(value, float) else str(value)
