@@ -21,4 +21,4 @@ model:
     target_scaling: per_point
 
 trainer:
-  max_epochs: 30
+  max_epochs: 40

@@ -36,6 +36,11 @@ class LineTable:
         return lines.new_zeros(len(self.groups), lines.shape[1]).index_add(0, self.group, lines)
 
 
+def table_for(acquisition: Acquisition) -> str:
+    """The name of the table that suits a real scan at this field strength."""
+    return "rat_9p4t" if acquisition.field_tesla > 5 else "measured_3t"
+
+
 def line_table(name: str) -> LineTable:
     tables = table("macromolecules.yaml")
     if name not in tables:

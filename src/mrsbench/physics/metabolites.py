@@ -27,6 +27,12 @@ def brain_metabolites() -> dict[str, float]:
     return dict(table("metabolites.yaml")["brain"])
 
 
+def typical_mm(names: Sequence[str]) -> Tensor:
+    """Typical concentrations in the brain, with 1 mM for what it does not usually hold."""
+    typical = brain_metabolites()
+    return torch.tensor([sum(typical.get(part, 0) for part in parts_of(n)) or 1.0 for n in names])
+
+
 def singlet_ppm(name: str) -> float:
     """Where the main singlet of tNAA, tCr or tCho lies."""
     return table("metabolites.yaml")["singlets_ppm"][name]

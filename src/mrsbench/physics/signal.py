@@ -23,7 +23,8 @@ class SignalParameters:
     """Tensors are [batch] unless noted.
 
     The `element_*` ones are [batch, k], and add to the common value for the first k elements.
-    `delay_s` is a first-order phase, as the time by which sampling starts late.
+    `delay_s` is a first-order phase, as the time by which sampling starts late. `distortion`
+    multiplies every line, for shapes that are not Voigt.
     """
 
     amplitudes: Tensor  # [batch, element]
@@ -34,6 +35,7 @@ class SignalParameters:
     element_lorentz_hz: Tensor | None = None
     element_shift_hz: Tensor | None = None
     delay_s: Tensor | None = None
+    distortion: Tensor | None = None  # [batch, time], complex
     baseline: Tensor | None = None  # [batch, time], complex
 
 
@@ -60,7 +62,8 @@ def shaped_elements(elements: Tensor, time_s: Tensor, parameters: SignalParamete
     own = _own_lineshapes(time_s, parameters)
     if own is None:
         return shaped
-    return torch.cat([shaped[:, : own.shape[1]] * own, shaped[:, own.shape[1] :]], dim=1)
+    shaped[:, : own.shape[1]] *= own
+    return shaped
 
 
 def voigt(
@@ -106,7 +109,8 @@ def gaussian_width_hz(fwhm_hz: Tensor, lorentz_hz: Tensor) -> Tensor:
 
 def _common_lineshape(time_s: Tensor, parameters: SignalParameters) -> Tensor:
     p = parameters
-    return voigt(time_s, p.shift_hz, p.lorentz_hz, p.gauss_hz, p.phase_rad)
+    line = voigt(time_s, p.shift_hz, p.lorentz_hz, p.gauss_hz, p.phase_rad)
+    return line if p.distortion is None else line * p.distortion
 
 
 def _own_lineshapes(time_s: Tensor, parameters: SignalParameters) -> Tensor | None:

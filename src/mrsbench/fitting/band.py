@@ -1,0 +1,79 @@
+"""The fit's view of a spectrum: a few hundred points, whatever the acquisition."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from mrsbench.errors import InputError
+from mrsbench.physics.acquisition import Acquisition
+from mrsbench.physics.conventions import REFERENCE_PPM, offset_hz
+
+_POINTS = 320
+_GUARD_PPM = 0.65
+# Points before time zero, and as many after the FID, which hold the guard filter's ringing.
+_MARGIN = 16
+
+
+class Band(nn.Module):
+    """The fitted range of a spectrum, and a coarse time grid on which to model it.
+
+    Basis FIDs are filtered to the range and a guard on each side, and sampled coarsely. A line
+    shape applied on that grid gives the same spectrum within the range as on the full one, at a
+    fraction of the cost. The FID is used for about half a second at 3 T, and less at higher
+    fields, by when a brain's signal has died.
+    """
+
+    time_s: Tensor
+    frequency_hz: Tensor
+    _bins: Tensor
+    _filter: Tensor
+
+    def __init__(self, acquisition: Acquisition, low_ppm: float, high_ppm: float) -> None:
+        super().__init__()
+        mhz, bandwidth_hz = acquisition.frequency_mhz, acquisition.bandwidth_hz
+        low_ppm = max(low_ppm, REFERENCE_PPM - 0.49 * bandwidth_hz / mhz)
+        if high_ppm - low_ppm < 1:
+            raise InputError(
+                f"{bandwidth_hz:g} Hz at {mhz:g} MHz leaves only {low_ppm:.1f} to {high_ppm:.1f} "
+                "ppm to fit; check the bandwidth and the frequency"
+            )
+        span_hz = (high_ppm - low_ppm + 2 * _GUARD_PPM) * mhz
+        self._length = round(_POINTS * bandwidth_hz / span_hz)
+        self.kept = min(acquisition.points, round(self._length * (1 - 2 * _MARGIN / _POINTS)))
+        step_hz = bandwidth_hz / self._length
+        guard = round(_GUARD_PPM * mhz / step_hz)
+        self._fitted = slice(guard, _POINTS - guard)
+        self.low_ppm, self.high_ppm = low_ppm, high_ppm
+        # Zero-filling makes neighbouring points depend on each other, by this factor.
+        self.oversampling = self._length / self.kept
+
+        index = torch.arange(_POINTS)
+        bins = index + round(offset_hz(low_ppm, mhz) / step_hz) - guard
+        edge = (torch.minimum(index + 0.5, _POINTS - 0.5 - index) / guard).clamp(max=1)
+        taper = edge - torch.sin(2 * math.pi * edge) / (2 * math.pi)
+        response = torch.polar(taper, -2 * math.pi * index * _MARGIN / _POINTS)
+        self.register_buffer("_bins", bins % self._length, persistent=False)
+        self.register_buffer("_filter", response, persistent=False)
+        self.register_buffer("time_s", (index - _MARGIN) / (_POINTS * step_hz), persistent=False)
+        self.register_buffer("frequency_hz", bins[self._fitted] * step_hz, persistent=False)
+
+    def spectrum(self, fid: Tensor) -> Tensor:
+        """The fitted range of full FIDs, up to a phase ramp that all spectra here share."""
+        return self._filtered(fid)[..., self._fitted]
+
+    def coarse(self, fid: Tensor) -> Tensor:
+        """Full FIDs on `time_s`."""
+        return torch.fft.ifft(self._filtered(fid))
+
+    def coarse_spectrum(self, coarse: Tensor) -> Tensor:
+        return torch.fft.fft(coarse)[..., self._fitted]
+
+    def _filtered(self, fid: Tensor) -> Tensor:
+        spectrum = torch.fft.fft(fid[..., : self.kept], n=self._length)[..., self._bins]
+        return (spectrum - fid[..., :1] / 2) * self._filter
+
+
+def as_real(spectrum: Tensor) -> Tensor:
+    """Complex [..., point] as real [..., 2 * point], for least squares."""
+    return torch.view_as_real(spectrum).flatten(-2)

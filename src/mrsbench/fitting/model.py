@@ -1,0 +1,175 @@
+"""The signal model as the fit sees it: one parameter vector, a spectrum and its Jacobian."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from mrsbench.errors import InputError
+from mrsbench.fitting.background import background, typical_macromolecules
+from mrsbench.fitting.band import Band, as_real
+from mrsbench.fitting.priors import Group, Priors
+from mrsbench.physics.basis import Basis
+from mrsbench.physics.conventions import offset_hz
+from mrsbench.physics.macromolecules import LineTable
+from mrsbench.physics.metabolites import MACROMOLECULES, is_background, typical_mm
+from mrsbench.physics.signal import GAUSSIAN_RATE, SignalParameters, shaped_elements, voigt
+from mrsbench.physics.tables import table
+
+_CREATINE_CH2_PPM = 3.92
+_TYPICAL_WIDTH_PPM = 0.06
+_STUDENT_DOF = 3
+
+
+class SpectralModel(nn.Module):
+    """The parameters are the background's, then those of `jacobian` in the order of its rows.
+
+    The elements are the metabolites, the macromolecules, and a correction to creatine's CH2 peak.
+    The phase and the delay turn the data, so that the background stays in one frame.
+    """
+
+    fids: Tensor  # [element, time]
+    background_fids: Tensor
+    background_rows: Tensor  # [parameter, 2 * point]
+    coarse: Tensor
+    size_weights: Tensor
+
+    def __init__(self, basis: Basis, lines: LineTable, band: Band, spread: float) -> None:
+        super().__init__()
+        self.acquisition, self.band = basis.acquisition, band
+        self.basis_linewidth_hz = basis.linewidth_hz
+        self.metabolites = tuple(name for name in basis.names if not is_background(name))
+        if not self.metabolites:
+            raise InputError("the basis holds only macromolecules and lipids, and no metabolite")
+        lines = typical_macromolecules(lines)
+        measured = MACROMOLECULES in basis.names
+        names, fids = self._elements(basis, lines)
+        self._count = len(names)
+        typical = typical_mm(names)
+
+        mhz = self.acquisition.frequency_mhz
+        extra_hz = max(_TYPICAL_WIDTH_PPM * mhz - basis.linewidth_hz, 0.0)
+        spectra = band.spectrum(fids[:-1] * voigt(self.acquisition.time_s(), lorentz_hz=extra_hz))
+        magnitude = (typical[:, None] * spectra).sum(0).abs()
+        height, self.typical_magnitude = float(magnitude.max()), float(magnitude.mean())
+        groups, background_fids = background(self.acquisition, band, height, lines, measured)
+        self.priors = Priors([*groups, *self._groups(names, typical, spread)])
+        weights = spectra.abs().square().sum(1).sqrt() * torch.tensor(
+            [not is_background(name) for name in names]
+        )
+        for name, tensor in {
+            "fids": fids,
+            "coarse": band.coarse(fids),
+            "background_fids": background_fids,
+            "background_rows": as_real(band.spectrum(background_fids)).contiguous(),
+            "size_weights": weights / (weights @ typical),
+        }.items():
+            self.register_buffer(name, tensor, persistent=False)
+
+    def part(self, x: Tensor, name: str) -> Tensor:
+        """The named group of parameter vectors `x` [spectrum, parameter]."""
+        return x[:, self.priors.slices[name]]
+
+    def amplitudes(self, x: Tensor) -> Tensor:
+        return x[:, -self._count :]
+
+    def size(self, x: Tensor) -> Tensor:
+        """The metabolites' signal as a multiple of a typical brain's."""
+        return self.amplitudes(x) @ self.size_weights
+
+    def signal(self, x: Tensor, time_s: Tensor) -> SignalParameters:
+        """The parameters for `fids` or `coarse`, without the phase, delay and background."""
+        bumps = self._bumps(time_s)
+        size, angle = (
+            self.part(x, "distortion_size") @ bumps,
+            self.part(x, "distortion_phase") @ bumps,
+        )
+        size = size.exp()
+        return SignalParameters(
+            amplitudes=torch.cat([self.amplitudes(x), self.part(x, "creatine_ch2")], dim=1),
+            lorentz_hz=self.part(x, "lorentz_hz")[:, 0],
+            gauss_hz=self.part(x, "gauss_hz_squared")[:, 0].clamp(min=0).sqrt(),
+            shift_hz=self.part(x, "shift_hz")[:, 0],
+            phase_rad=torch.zeros_like(x[:, 0]),
+            element_lorentz_hz=self.part(x, "own_width_hz"),
+            element_shift_hz=self.part(x, "own_shift_hz"),
+            distortion=torch.complex(size * angle.cos(), size * angle.sin()),
+        )
+
+    def linearise(self, x: Tensor, spectrum: Tensor) -> tuple[Tensor, Tensor]:
+        """The residual [spectrum, 2 * point] and Jacobian [spectrum, parameter, 2 * point].
+
+        The Jacobian leaves out the background, whose rows are constant.
+        """
+        time_s, count = self.band.time_s, self._count
+        signal = self.signal(x, time_s)
+        shaped = shaped_elements(self.coarse, time_s, signal)
+        fid = (signal.amplitudes[:, None] @ as_real(shaped)).unflatten(-1, (-1, 2))
+        factors = torch.cat([torch.stack([time_s**0, time_s, time_s**2]), self._bumps(time_s)])
+        common = self.band.coarse_spectrum(torch.view_as_complex(fid) * factors)
+        model, by_time, by_square, bumps = common.split([1, 1, 1, len(factors) - 3], dim=1)
+        elements = self.band.coarse_spectrum(shaped)
+        own = self.band.coarse_spectrum(shaped[:, :count] * time_s.to(shaped.dtype))
+        amplitudes = signal.amplitudes[:, :count, None]
+
+        under = x[:, : len(self.background_rows)] @ self.background_rows
+        model = model + torch.view_as_complex(under.unflatten(1, (1, -1, 2)))
+        frequency_hz = self.band.frequency_hz
+        turn = voigt(frequency_hz, -self.part(x, "delay_s"), phase_rad=-self.part(x, "phase_rad"))
+        rows = [
+            own * (2j * math.pi * amplitudes),
+            own * (-math.pi * amplitudes).to(own.dtype),
+            1j * bumps,
+            bumps,
+            1j * model,
+            2j * math.pi * frequency_hz * model,
+            2j * math.pi * by_time,
+            elements[:, count:],
+            -math.pi * by_time,
+            -GAUSSIAN_RATE * by_square,
+            elements[:, :count],
+        ]
+        return as_real(spectrum * turn[:, 0] - model[:, 0]), as_real(torch.cat(rows, dim=1))
+
+    def _bumps(self, time_s: Tensor) -> Tensor:
+        """Smooth steps [step, time] that start flat, from which the distortion is built."""
+        times = time_s.new_tensor(table("fit.yaml")["distortion_times"])
+        scaled = time_s.clamp(min=0) * self.acquisition.frequency_mhz / times[:, None]
+        return 1 - (1 + scaled) * (-scaled.clamp(max=30)).exp()
+
+    def _elements(self, basis: Basis, lines: LineTable) -> tuple[tuple[str, ...], Tensor]:
+        """The macromolecules are scaled so that a typical brain has amplitude 1."""
+        acquisition = self.acquisition
+        macromolecules = lines.line_fids(acquisition).sum(0)
+        if MACROMOLECULES in basis.names:
+            measured = basis.select([MACROMOLECULES]).fids[0]
+            sizes = self.band.spectrum(torch.stack([macromolecules, measured])).abs().sum(1)
+            macromolecules = measured * (sizes[0] / sizes[1])
+        ch2_hz = offset_hz(_CREATINE_CH2_PPM, acquisition.frequency_mhz)
+        ch2 = 2 * voigt(acquisition.time_s(), ch2_hz, basis.linewidth_hz)
+        fids = torch.cat([basis.select(self.metabolites).fids, macromolecules[None], ch2[None]])
+        return (*self.metabolites, MACROMOLECULES), fids
+
+    def _groups(self, names: tuple[str, ...], typical: Tensor, spread: float) -> list[Group]:
+        rows, mhz = table("fit.yaml")["lines"], self.acquisition.frequency_mhz
+        bumps = len(table("fit.yaml")["distortion_times"])
+        width_hz = _TYPICAL_WIDTH_PPM * mhz
+        free = Group("", 1, sd=1e6)
+        amplitude = replace(free, dof=_STUDENT_DOF, relative=True, lowest=0.0)
+        return [
+            Group.from_table("own_shift_hz", len(names), rows["own_shift_ppm"], mhz),
+            Group.from_table("own_width_hz", len(names), rows["own_width_hz"], (mhz / 123) ** 0.5),
+            Group.from_table("distortion_phase", bumps, rows["distortion_phase_rad"]),
+            Group.from_table("distortion_size", bumps, rows["distortion_size"]),
+            replace(free, name="phase_rad", reach=0.3),
+            Group.from_table("delay_s", 1, rows["first_order_deg_per_ppm"], 1 / (360 * mhz)),
+            replace(free, name="shift_hz", sd=width_hz, reach=0.3 * width_hz),
+            Group.from_table("creatine_ch2", 1, rows["creatine_ch2"], relative=True),
+            Group("lorentz_hz", 1, 2 * width_hz, lowest=-self.basis_linewidth_hz, reach=width_hz),
+            Group("gauss_hz_squared", 1, 4 * width_hz**2, lowest=0.0, reach=width_hz**2),
+            *(
+                replace(amplitude, name=f"amplitude {name}", mean=mm, sd=spread * mm)
+                for name, mm in zip(names, typical.tolist(), strict=True)
+            ),
+        ]

@@ -1,0 +1,62 @@
+"""One bounded Gauss-Newton step for many spectra at once."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+_ACTIVE_SET_ROUNDS = 5
+# Added to the diagonal, relative to it, so that single precision can factor the matrix.
+_JITTER = 2e-6
+
+
+@dataclass(frozen=True)
+class Step:
+    """`root` is lower triangular, and `root.mT @ root` is the covariance.
+
+    `length` is the step's squared length in standard deviations.
+    """
+
+    change: Tensor
+    root: Tensor
+    length: Tensor
+
+
+def bounded_step(curvature: Tensor, gradient: Tensor, least_change: Tensor) -> Step:
+    """Minimise `d' curvature d / 2 - gradient' d`, with the last entries at least `least_change`.
+
+    The free parameters are eliminated first, so the search for the active bounds is a small one.
+    `curvature` is overwritten. A spectrum whose matrix cannot be factored gets NaN.
+    """
+    curvature.diagonal(dim1=1, dim2=2).mul_(1 + _JITTER)
+    factor, failed = torch.linalg.cholesky_ex(curvature)
+    identity = torch.eye(factor.shape[1], device=factor.device, dtype=factor.dtype)
+    root = torch.linalg.solve_triangular(factor, identity, upper=False)
+    whitened = _times(root, gradient).masked_fill(failed[:, None] > 0, torch.nan)
+    count = least_change.shape[1]
+    corner = factor[:, -count:, -count:].double()
+    reduced = _times(corner, whitened[:, -count:].double())
+    bounded = _solve_bounded(corner @ corner.mT, reduced, least_change.double())
+    whitened[:, -count:] = _times(corner.mT, bounded)
+    change = _times(root.mT, whitened)
+    change[:, -count:] = bounded
+    return Step(change, root, whitened.square().sum(1))
+
+
+def _solve_bounded(matrix: Tensor, vector: Tensor, lowest: Tensor) -> Tensor:
+    """Primal-dual active sets, starting from the parameters that already sit on their bound."""
+    vector = vector - _times(matrix, lowest)
+    free = lowest < 0
+    for _ in range(_ACTIVE_SET_ROUNDS):
+        system = matrix * (free[:, :, None] & free[:, None])
+        system.diagonal(dim1=1, dim2=2).add_(~free)
+        excess = torch.linalg.solve_ex(system, vector * free).result
+        now_free = torch.where(free, excess > 0, vector > _times(matrix, excess))
+        if torch.equal(now_free, free):
+            break
+        free = now_free
+    return lowest + excess.clamp(min=0)
+
+
+def _times(matrix: Tensor, vector: Tensor) -> Tensor:
+    return (vector[:, None] @ matrix.mT)[:, 0]
