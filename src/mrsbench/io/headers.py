@@ -14,7 +14,7 @@ from mrsbench.io.scan import SHORTEST_TE_MS, Header, Scan
 from mrsbench.io.text import parse_number
 from mrsbench.physics.acquisition import SequenceName
 
-MAX_SAMPLES = 2**29
+_MAX_SAMPLES = 2**29
 _POINTS = (8, 2**20)
 
 # The first match wins: sLASER sequences are often named after the PRESS that they grew from.
@@ -38,7 +38,7 @@ _VENDORS = {
 _RANGES = {
     "frequency_mhz": (1, 1500, "spectrometer frequency of {:g} MHz", "--frequency-mhz"),
     "bandwidth_hz": (50, 1e6, "bandwidth of {:g} Hz", "--bandwidth-hz"),
-    "te_ms": (SHORTEST_TE_MS, 2000, "TE of {:g} ms", "--te-ms"),
+    "te_ms": (SHORTEST_TE_MS, 2000, "TE of {:,g} ms", "--te-ms"),
     "tm_ms": (SHORTEST_TE_MS, 5000, None, None),
     "tr_ms": (5, 1e5, None, None),
 }
@@ -94,9 +94,10 @@ def require_proton(path: Path, nucleus: object) -> None:
 
 def require_size(path: Path, shape: Sequence[int]) -> None:
     """To be called before memory is taken on a header's word."""
-    if min(shape) < 1 or math.prod(shape) > MAX_SAMPLES:
+    shape = [int(size) for size in shape]
+    if min(shape) < 1 or math.prod(shape) > _MAX_SAMPLES:
         raise InputError(
-            f"{path} claims {' x '.join(map(str, shape))} samples, but 1 to {MAX_SAMPLES:,} can "
+            f"{path} claims {' x '.join(map(str, shape))} samples, but 1 to {_MAX_SAMPLES:,} can "
             "be read; if the file is not damaged, split it or combine its coils first"
         )
 
@@ -129,7 +130,9 @@ def checked_scan(
         header = replace(header, **{field: None})
         # Zero and negative values are how most formats say "unknown".
         if what and value > 0:
-            notes.append(f"The header's {what.format(value)} is impossible; give {flag}.")
+            notes.append(
+                f"The header's {what.format(value)} is impossible, so {flag} must give it."
+            )
     with np.errstate(over="ignore", invalid="ignore"):
         tensor = torch.from_numpy(np.require(fids, np.complex64, ["C", "W", "E"]))
     shape = shape or ((1, 1, 1) if count == 1 else (1, 1, 1, count))

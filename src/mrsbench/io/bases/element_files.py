@@ -2,6 +2,8 @@
 
 import json
 import re
+from contextlib import suppress
+from itertools import dropwhile
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +14,9 @@ from mrsbench.io.headers import sequence_named
 from mrsbench.io.lcmodel.raw import read_raw
 from mrsbench.io.scan import Header
 from mrsbench.io.scans.jmrui import read_jmrui_with_names
-from mrsbench.io.text import count_rows, parse_numbers, read_text
+from mrsbench.io.text import count_rows, parse_number, parse_numbers, read_text
 
-_TITLE_LINES = re.compile(r"(?:[ \t]*(?:[^\d\s+.,-].*)?\n){0,20}")
+_MOST_TITLE_LINES = 20
 
 
 def read_fsl_json(path: Path) -> list[Element]:
@@ -59,7 +61,8 @@ def read_jmrui_elements(path: Path) -> list[Element]:
 
 def read_columns(path: Path) -> list[Element]:
     """Real and imaginary parts in two columns, oriented as in a RAW file, below any title."""
-    text = _TITLE_LINES.sub("", read_text(path), count=1).strip()
+    *first, rest = read_text(path).split("\n", _MOST_TITLE_LINES)
+    text = "\n".join([*dropwhile(_is_title, first), rest]).strip()
     try:
         numbers = parse_numbers(text)
     except ValueError:
@@ -71,3 +74,15 @@ def read_columns(path: Path) -> list[Element]:
             "mend it, or move it out of the basis folder"
         )
     return [Element(path.stem, numbers.view(complex).conj(), Header())]
+
+
+def _is_title(line: str) -> bool:
+    """Not a row with one bad cell: dropping that would shift the FID in time."""
+    words = re.findall(r'[^\s,;"]+', line[:200])
+    if words[:1] == ["#"] or len(words) > 4:
+        return True
+    for word in words:
+        with suppress(ValueError):
+            parse_number(word)
+            return False
+    return True

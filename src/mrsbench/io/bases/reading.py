@@ -23,9 +23,12 @@ from mrsbench.io.scans.discovery import entries, format_of
 from mrsbench.io.text import decode, read_bytes
 from mrsbench.physics.acquisition import Acquisition
 from mrsbench.physics.basis import Basis
-from mrsbench.physics.metabolites import canonical_name
+from mrsbench.physics.metabolites import canonical_name, is_background
+from mrsbench.physics.tables import table
 
 _MAX_ELEMENTS = 500
+_MAX_SAMPLES = 2**23
+_TE_TOLERANCE_MS = 1.0
 _NOT_ELEMENTS = ("readme", "license", "licence", "notes")
 
 Reader = Callable[[Path], list[Element]]
@@ -35,13 +38,16 @@ def read_basis(path: Path, fallback: Acquisition | None = None) -> tuple[Basis, 
     """A basis from a file or a folder, and notes for the user on what had to be changed.
 
     It comes back in our convention, with its singlets in place and one proton at amplitude 1.
-    `fallback` supplies the frequency, bandwidth, sequence and TE that the files do not state.
+    `fallback` supplies the frequency, bandwidth, sequence and TE that the files do not state,
+    and a note tells where they state another sequence or TE. The basis is not resampled to it.
     """
     try:
         with np.errstate(all="ignore"):
             elements = _read_folder(path) if path.is_dir() else _read_file(path)
     except MemoryError:
         raise InputError(f"{path} does not fit in memory; is it a basis?") from None
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}") from error
     _check_alike(path, elements)
     fids = np.array([element.fid for element in elements])
     scan = checked_scan(path, fids, elements[0].header, "basis")
@@ -53,6 +59,13 @@ def read_basis(path: Path, fallback: Acquisition | None = None) -> tuple[Basis, 
         )
     acquisition, _ = acquisition_of(replace(scan, header=header), Header(), need_te=False)
     names = tuple(canonical_name(element.name) for element in elements)
+    if not all(name and name.isprintable() for name in names):
+        raise InputError(f"in the basis {path}, a name is blank or holds a control character")
+    if not any(name in table("spin_systems.json") or is_background(name) for name in names):
+        raise InputError(
+            f"{path} names no metabolite that is known, such as NAA or Cr, so it is not a basis; "
+            "in a folder, each file must be named after its metabolite"
+        )
     usable = torch.isfinite(scan.fids).flatten(1).all(1) & scan.fids.flatten(1).any(1)
     if bad := [name for name, good in zip(names, usable, strict=True) if not good]:
         raise InputError(f"in the basis {path}, {', '.join(bad)} is all zero or holds NaN")
@@ -113,8 +126,12 @@ def _reader_of(path: Path) -> Reader | None:
 
 
 def _check_alike(path: Path, elements: list[Element]) -> None:
-    if len(elements) > _MAX_ELEMENTS:
-        raise InputError(f"{path} holds {len(elements)} elements; a basis may have {_MAX_ELEMENTS}")
+    samples = sum(len(element.fid) for element in elements)
+    if len(elements) > _MAX_ELEMENTS or samples > _MAX_SAMPLES:
+        raise InputError(
+            f"{path} holds {len(elements)} elements and {samples:,} samples, "
+            f"but a basis may have {_MAX_ELEMENTS} and {_MAX_SAMPLES:,}"
+        )
     first = elements[0]
     for element in elements:
         grids = [
@@ -141,7 +158,18 @@ def _completed(header: Header, fallback: Acquisition | None) -> Header:
     )
 
 
-def _mismatches(stated: Header, fallback: Acquisition | None) -> tuple[str, ...]:
-    if fallback and stated.bandwidth_hz is None:
-        return (f"The basis states no bandwidth, so {fallback.bandwidth_hz:g} Hz is assumed.",)
-    return ()
+def _mismatches(stated: Header, data: Acquisition | None) -> tuple[str, ...]:
+    if data is None:
+        return ()
+    notes = []
+    if stated.frequency_mhz is None:
+        notes.append(f"The basis states no frequency, so {data.frequency_mhz:g} MHz is assumed.")
+    if stated.bandwidth_hz is None:
+        notes.append(f"The basis states no bandwidth, so {data.bandwidth_hz:g} Hz is assumed.")
+    if stated.sequence and stated.sequence != data.sequence:
+        notes.append(f"The basis is for {stated.sequence}, but the data are {data.sequence}.")
+    if stated.te_ms and data.te_ms and abs(stated.te_ms - data.te_ms) > _TE_TOLERANCE_MS:
+        notes.append(
+            f"The basis is for a TE of {stated.te_ms:g} ms, but the data have {data.te_ms:g} ms."
+        )
+    return tuple(notes)

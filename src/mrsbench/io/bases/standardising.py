@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from mrsbench.errors import InputError
+from mrsbench.io.bases.marker import marker_in
 from mrsbench.physics.acquisition import Acquisition
 from mrsbench.physics.basis import Basis
 from mrsbench.physics.conventions import REFERENCE_PPM, offset_hz, to_spectrum
 from mrsbench.physics.measures import linewidth_hz
+from mrsbench.physics.metabolites import is_background
 from mrsbench.physics.signal import voigt
 from mrsbench.physics.spin_systems import spin_system
 
@@ -22,7 +24,7 @@ _AREA_PPM = 0.2
 # Within these the basis is left as its maker meant it.
 _SHIFT_TOLERANCE_PPM = 0.005
 _PHASE_TOLERANCE_RAD = math.radians(10)
-_SCALE_TOLERANCE = 0.1
+_SCALE_TOLERANCE = 0.03
 _SPACING_TOLERANCE_PPM = 0.05
 _SEARCH_POINTS = 2**17
 
@@ -72,9 +74,15 @@ def standardised(basis: Basis) -> tuple[Basis, tuple[str, ...]]:
             f"The basis was scaled by {1 / singlet.area_per_proton:.3g}, so that a proton of "
             f"{singlet.name} has amplitude 1."
         )
-    return replace(basis, fids=fids.to(torch.complex64), linewidth_hz=singlet.width_hz), tuple(
-        notes
-    )
+    markers = marker_in(fids, fids[basis.names.index(singlet.name)], acquisition)
+    if markers is not None:
+        # A measured background has signal and noise of its own there.
+        fids = fids - markers * torch.tensor([[not is_background(name)] for name in basis.names])
+        notes.append("The basis has a reference singlet at 0 ppm, which has been removed.")
+    fids = fids.to(torch.complex64)
+    if not fids.isfinite().all():
+        raise InputError("its elements differ in scale by more than numbers can hold; check CONC")
+    return replace(basis, fids=fids, linewidth_hz=singlet.width_hz), tuple(notes)
 
 
 def _is_mirrored(fids: Tensor, acquisition: Acquisition) -> bool:
@@ -102,13 +110,14 @@ def _measure(name: str, fid: Tensor, acquisition: Acquisition) -> _Singlet:
     fid = fid * voigt(time_s, lorentz_hz=extra_hz)
 
     points = max(_SEARCH_POINTS, acquisition.points)
-    spectrum, axis = to_spectrum(fid, points), acquisition.ppm(points)
     search = acquisition.band(ppm - _SEARCH_PPM, ppm + _SEARCH_PPM, points)
-    near = spectrum[search].abs()
+    near = to_spectrum(fid, points)[search].abs()
     if len(near) < 3 or near.max() < 2 * max(near[0], near[-1]):
         raise _misplaced(f"{name} has no singlet near {ppm:.2f} ppm", acquisition)
-    top = search.start + int(near.argmax())
-    found_ppm, phase = float(axis[top]), float(spectrum[top].angle())
+    # Weighting by time shortens the tails of other lines, which would pull on place and phase.
+    spectrum = to_spectrum(fid * time_s, points)
+    top = search.start + int(spectrum[search].abs().argmax())
+    found_ppm, phase = float(acquisition.ppm(points)[top]), float(spectrum[top].angle())
     fid = fid * voigt(time_s, phase_rad=-phase)
     width_hz = float(linewidth_hz(fid, acquisition, found_ppm, _AREA_PPM))
 
@@ -117,6 +126,8 @@ def _measure(name: str, fid: Tensor, acquisition: Acquisition) -> _Singlet:
     band = acquisition.band(found_ppm - _AREA_PPM, found_ppm + _AREA_PPM, points)
     areas = to_spectrum(torch.stack([fid, unit]), points)[:, band].real.sum(-1)
     area = float(areas[0] / areas[1]) / protons
+    if not (area > 0 and width_hz > 0):
+        raise _misplaced(f"{name} has no singlet near {ppm:.2f} ppm", acquisition)
     return _Singlet(name, found_ppm - ppm, phase, max(width_hz - extra_hz, 0.0), area)
 
 

@@ -11,6 +11,8 @@ from mrsbench.io.text import parse_numbers, read_text
 
 FORTRAN_FORMAT = "(6E15.6)"
 
+_MAX_NAMELISTS = 5000
+_MAX_HEADER_CHARACTERS = 2**17
 _START = re.compile(r"[$&]([A-Za-z]\w*)")
 # A slash also ends a namelist, but not inside an unquoted path or date.
 _TOKEN = re.compile(
@@ -52,9 +54,11 @@ class Namelist:
 
 def read_namelists(path: Path) -> list[Namelist]:
     text = read_text(path)
-    namelists = []
+    namelists: list[Namelist] = []
     start = _START.search(text)
     while start:
+        if len(namelists) == _MAX_NAMELISTS:
+            raise InputError(f"{path} has over {_MAX_NAMELISTS} headers; it is no LCModel file")
         fields, stop = _fields(path, text, start.end())
         following = _START.search(text, stop)
         data = text[stop : following.start() if following else None]
@@ -89,7 +93,7 @@ def _literal(value: str | float) -> str:
 def _fields(path: Path, text: str, start: int) -> tuple[dict[str, str], int]:
     fields: dict[str, str] = {}
     key = None
-    for token in _TOKEN.finditer(text, start):
+    for token in _TOKEN.finditer(text, start, start + _MAX_HEADER_CHARACTERS):
         if token["end"]:
             return fields, token.end()
         if token["next"]:

@@ -19,6 +19,8 @@ from mrsbench.io.lcmodel.namelists import (
 from mrsbench.io.scan import Header, Scan
 from mrsbench.physics.acquisition import Acquisition
 
+_LONGEST_USUAL_FID = 2**14
+
 
 def read_raw(path: Path) -> Scan:
     namelists = read_namelists(path)
@@ -39,8 +41,10 @@ def read_raw(path: Path) -> Scan:
             f"{path} states {points:g} points but holds {len(fid)}; it is cut off or damaged"
         )
     notes = editing_notes(fields.get("SEQ"))
-    if not points and len(fid) % 16:
+    if not points and len(fid) % 64 and len(fid) % 500:
         notes += (f"The file holds {len(fid)} points, an unusual number; is it cut off?",)
+    if not points and len(fid) > _LONGEST_USUAL_FID:
+        notes += (f"All {len(fid)} points are taken as one FID; for several, state NUNFIL.",)
     fids = fid.reshape(-1, int(points)) if points and points >= 1 else fid[None]
     fids = fids if is_true(fields.get("BRUKER")) else fids.conj()
     return checked_scan(path, fids, header_of(path, fields), "LCModel RAW", notes=notes)

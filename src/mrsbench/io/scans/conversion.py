@@ -5,7 +5,7 @@ import logging
 import re
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from dataclasses import replace
 from io import StringIO
 from pathlib import Path
@@ -14,8 +14,18 @@ from typing import Any
 import numpy as np
 
 from mrsbench.errors import InputError
+from mrsbench.io.headers import require_size
 from mrsbench.io.scan import Scan
 from mrsbench.io.scans.nifti import arrange
+
+# spec2nii tells a file's parts apart by their names. Water that no suppression pulse has touched
+# comes before that which was meant for eddy-current correction alone.
+_WATER_NAMES = (
+    r"_(quant|ref_no_ovs|rf_grads_ovs_off|vapor_ovs_rfoff|ws_ovs_off)",
+    r"_w?ref(?!_ecc)",
+    r"_(ecc|rf_off)",
+)
+_UNUSED_NAMES = r"_(noise|empty_data)"
 
 
 @contextmanager
@@ -27,7 +37,7 @@ def converting(path: Path, format: str) -> Iterator[None]:
         with redirect_stdout(StringIO()), redirect_stderr(StringIO()), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except (Exception, SystemExit) as error:
         raise InputError(
@@ -38,28 +48,30 @@ def converting(path: Path, format: str) -> Iterator[None]:
         logging.disable(disabled)
 
 
-def scan_with_water(path: Path, images: Sequence[Any], names: Sequence[str], format: str) -> Scan:
-    """The one scan among spec2nii's outputs, which it tells from references by their names."""
+def scan_with_water(
+    path: Path, images: Sequence[Any], names: Sequence[str], format: str, **metadata: object
+) -> Scan:
+    """The one scan among spec2nii's outputs, with the best of its water references."""
     by_name = dict(zip(names, images, strict=True))
-    water = [name for name in names if re.search(r"_(w?ref|quant|rf_grads_ovs_off)", name)]
-    eddy = [name for name in names if re.search(r"_(ecc|rf_off|noise)", name)]
-    main = [name for name in names if name not in water + eddy]
+    water = [name for pattern in _WATER_NAMES for name in names if re.search(pattern, name)]
+    main = [name for name in names if name not in water and not re.search(_UNUSED_NAMES, name)]
     if len(main) != 1:
         raise InputError(
             f"{path} holds {len(main)} scans; convert it with spec2nii and give the one you want"
         )
-    scan = scan_of(path, by_name[main[0]], format)
-    try:
-        references = [scan_of(path, by_name[name], format) for name in water]
-    except InputError:
-        references = []
-    return replace(scan, water=references[0] if references else None)
+    scan = scan_of(path, by_name[main[0]], format, **metadata)
+    for name in water:
+        with suppress(InputError):
+            return replace(scan, water=scan_of(path, by_name[name], format, **metadata))
+    return scan
 
 
 def scan_of(path: Path, image: Any, format: str, **metadata: object) -> Scan:
-    """The scan in one of spec2nii's images, with `metadata` in place of its own."""
-    data = np.conjugate(image.image.data)
+    """The scan in one of spec2nii's images, with the NIfTI-MRS keys of `metadata` for its own."""
+    data = np.conjugate(image.image.data, dtype=np.complex64)
     data = data.reshape(data.shape + (1,) * (4 - data.ndim))
+    require_size(path, data.shape)
+    dwell_s = 0.0 if "SpectralWidth" in metadata else float(image.dwelltime)
     metadata = json.loads(image.hdr_ext.to_json()) | metadata
     affine = np.array(image.getAffine("voxel", "world"))
-    return arrange(path, data, float(image.dwelltime), metadata, affine, format)
+    return arrange(path, data, dwell_s, metadata, affine, format)

@@ -15,6 +15,7 @@ _SPECTROSCOPY_CLASSES = (
     "1.3.12.2.1107.5.9.1",
     "1.3.46.670589.11.0.0.12.1",
 )
+_UNDEFINED_LENGTH = 0xFFFFFFFF
 _CONVERTERS = {
     "Siemens": "spec2nii.Siemens.dicomfunctions",
     "Philips": "spec2nii.Philips.philips_dcm",
@@ -32,7 +33,11 @@ def read_dicom(path: Path) -> Scan:
         if vendor not in _CONVERTERS:
             raise InputError(f"{path} is not from {', '.join(_CONVERTERS)}; give it as NIfTI-MRS")
         convert = import_module(_CONVERTERS[vendor]).multi_file_dicom
-        images, names = convert(files, "scan", "DIM_DYN" if len(files) > 1 else None, False)
+        for file in files:
+            _require_whole(file)
+        # United Imaging's converter tags the dimensions of a single file itself.
+        tag = None if vendor == "United Imaging" and len(files) == 1 else "DIM_DYN"
+        images, names = convert(files, "scan", tag, False)
         return scan_with_water(path, images, names, f"{vendor} DICOM")
 
 
@@ -50,6 +55,17 @@ def _holds_spectra(path: Path) -> bool:
         return spectroscopy_series(path) is not None
     except InputError:
         return False
+
+
+def _require_whole(path: Path) -> None:
+    """pydicom returns what is left of a cut element, which would pass for a shorter FID."""
+    from pydicom import dcmread
+
+    dataset, size = dcmread(path, defer_size=1024), path.stat().st_size
+    for tag in dataset.keys():  # noqa: SIM118 (iterating a data set loads each value)
+        raw: Any = dataset.get_item(tag, keep_deferred=True)
+        if raw.is_raw and raw.length != _UNDEFINED_LENGTH and raw.value_tell + raw.length > size:
+            raise InputError(f"{path} is cut off; copy or export it again")
 
 
 def _identity(path: Path) -> Any:

@@ -112,7 +112,10 @@ def _is_one_series(folder: Path) -> bool:
         if _vendor_folder_format(path):
             return False
         if path.is_file() and _is_scan(path):
-            series.add(_format_by_name(path) in (None, "dicom") and spectroscopy_series(path))
+            try:
+                series.add(_format_by_name(path) in (None, "dicom") and spectroscopy_series(path))
+            except InputError:
+                return False
             if len(series) > 1 or not all(series):
                 return False
     return bool(series)

@@ -3,10 +3,12 @@
 import json
 import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from mrsbench.errors import InputError
@@ -22,6 +24,8 @@ from mrsbench.io.nifti_container import affine_mm, created, is_usable, opened, p
 from mrsbench.io.scan import Header, Scan
 from mrsbench.io.text import decode, parse_number
 from mrsbench.physics.acquisition import Acquisition
+from mrsbench.physics.conventions import REFERENCE_PPM, offset_hz
+from mrsbench.physics.signal import voigt
 
 if TYPE_CHECKING:
     from nibabel import Nifti1Header
@@ -36,6 +40,8 @@ _REFUSED_TAGS = {
     "DIM_METCYCLE": "metabolite-cycled sub-spectra; combine them first",
 }
 _AVERAGE_TAGS = ("DIM_DYN", "DIM_PHASE_CYCLE")
+_FURTHEST_CENTRE_PPM = 20
+# By the code in bits 4 to 6 of xyzt_units: milliseconds and microseconds.
 _SECONDS_PER_UNIT = {16: 1e-3, 24: 1e-6}
 
 
@@ -43,7 +49,7 @@ def read_nifti(path: Path) -> Scan:
     with opened(path) as (header, file):
         metadata = _metadata(path, header)
         shape = header.get_data_shape()
-        if header.get_data_dtype().kind != "c" or len(shape) < 4:
+        if header.get_data_dtype().kind != "c" or not 4 <= len(shape) <= 7:
             raise InputError(f"{path} does not hold complex FIDs on its fourth axis")
         require_size(path, shape)
         data = read_samples(header, file, np.complex64)
@@ -72,11 +78,14 @@ def arrange(
     sizes = [[data.shape[axis] for axis in group] for group in groups]
     order = [axis for group in groups for axis in group]
     fids = np.moveaxis(data, order, range(len(order))).reshape([*map(math.prod, sizes)])
-    header, more = _header(metadata, dwell_s)
+    metadata = {**metadata, **_constants(metadata)}
+    header = _header(metadata, dwell_s)
+    notes += editing_notes(metadata.get("SequenceName"), metadata.get("ProtocolName"))
     if affine is not None and not is_usable(affine):
         affine = None
         notes.append("The header's position is impossible, so maps are not in scanner space.")
-    return checked_scan(path, fids, header, format, tuple(sizes[0]), affine, [*notes, *more])
+    scan = checked_scan(path, fids, header, format, tuple(sizes[0]), affine, notes)
+    return _recentred(path, scan, metadata)
 
 
 def write_nifti_mrs(
@@ -184,14 +193,19 @@ def _dimension_tags(
         if not tag:
             tag = _DEFAULT_TAGS[axis + 1]
             notes.append(f"Dimension {axis + 1} has no tag, so the default, {tag}, is assumed.")
-        varied = metadata.get(f"dim_{axis + 1}_header")
-        varied = varied if isinstance(varied, dict) else {}
+        varied = [key for key, values in _along(metadata, axis).items() if _varies(values)]
         if refusal := _REFUSED_TAGS.get("DIM_EDIT" if "EditCondition" in varied else tag):
             raise InputError(f"{path} holds {refusal}")
-        if "EchoTime" in varied and _varies(varied["EchoTime"]):
+        if "EchoTime" in varied:
             raise InputError(f"{path} holds several echo times; save each as a file of its own")
         tags[axis] = tag
     return tags, notes
+
+
+def _along(metadata: Mapping[str, Any], axis: int) -> dict[str, Any]:
+    """The keys that have a value for each index of an axis: a list, or a start and increment."""
+    keys = metadata.get(f"dim_{axis + 1}_header")
+    return keys if isinstance(keys, dict) else {}
 
 
 def _varies(values: object) -> bool:
@@ -200,30 +214,53 @@ def _varies(values: object) -> bool:
     return isinstance(values, list) and any(value != values[0] for value in values)
 
 
-def _header(metadata: Mapping[str, Any], dwell_s: float) -> tuple[Header, list[str]]:
-    def number(key: str, factor: float = 1.0) -> float | None:
-        try:
-            # Rounded, so that 0.035 s is 35 ms and not a hair more.
-            return round(factor * parse_number(str(_first(metadata.get(key)))), 9)
-        except ValueError:
-            return None
+def _constants(metadata: Mapping[str, Any]) -> dict[str, Any]:
+    """What is the same all along an axis. Splitting a series of echo times leaves the TE here."""
+    return {
+        key: values.get("start") if isinstance(values, dict) else values
+        for axis in (4, 5, 6)
+        for key, values in _along(metadata, axis).items()
+        if values and not _varies(values)
+    }
 
-    names = [metadata.get("SequenceName"), metadata.get("ProtocolName")]
-    notes = list(editing_notes(*names))
-    te_ms = number("EchoTime", 1000)
-    if te_ms is not None and te_ms > 2000:
-        notes.append(f"The header's TE of {te_ms / 1000:g} s is impossible; give --te-ms.")
-        te_ms = None
-    header = Header(
-        frequency_mhz=number("SpectrometerFrequency"),
-        bandwidth_hz=1 / dwell_s if dwell_s > 0 else number("SpectralWidth"),
-        sequence=sequence_named(*names),
-        te_ms=te_ms,
-        tm_ms=number("MixingTime", 1000),
-        tr_ms=number("RepetitionTime", 1000),
+
+def _header(metadata: Mapping[str, Any], dwell_s: float) -> Header:
+    return Header(
+        frequency_mhz=_number(metadata, "SpectrometerFrequency"),
+        bandwidth_hz=1 / dwell_s if dwell_s > 0 else _number(metadata, "SpectralWidth"),
+        sequence=sequence_named(metadata.get("SequenceName"), metadata.get("ProtocolName")),
+        te_ms=_number(metadata, "EchoTime", 1000),
+        tm_ms=_number(metadata, "MixingTime", 1000),
+        tr_ms=_number(metadata, "RepetitionTime", 1000),
         vendor=vendor_named(metadata.get("Manufacturer")),
     )
-    return header, notes
+
+
+def _recentred(path: Path, scan: Scan, metadata: Mapping[str, Any]) -> Scan:
+    """Move a spectrum whose header puts another chemical shift at zero frequency."""
+    stated_ppm = _number(metadata, "SpecFreqChemShift")
+    centre_ppm = REFERENCE_PPM if stated_ppm is None else stated_ppm
+    centre_ppm += _number(metadata, "RxOffset") or 0.0
+    if centre_ppm == REFERENCE_PPM:
+        return scan
+    frequency_mhz, bandwidth_hz = scan.header.frequency_mhz, scan.header.bandwidth_hz
+    if not (frequency_mhz and bandwidth_hz and abs(centre_ppm) < _FURTHEST_CENTRE_PPM):
+        raise InputError(
+            f"{path} is centred at {centre_ppm:g} ppm, and cannot be moved to {REFERENCE_PPM}; "
+            "correct its SpecFreqChemShift, RxOffset, SpectrometerFrequency or dwell time"
+        )
+    time_s = torch.arange(scan.fids.shape[-1], dtype=torch.float64) / bandwidth_hz
+    scan.fids.mul_(voigt(time_s, offset_hz(centre_ppm, frequency_mhz)).to(scan.fids))
+    note = f"The header centres the spectrum at {centre_ppm:g} ppm, which was allowed for."
+    return replace(scan, notes=(*scan.notes, note))
+
+
+def _number(metadata: Mapping[str, Any], key: str, factor: float = 1.0) -> float | None:
+    try:
+        # Rounded, so that 0.035 s is 35 ms and not a hair more.
+        return round(factor * parse_number(str(_first(metadata.get(key)))), 9)
+    except ValueError:
+        return None
 
 
 def _first(value: object) -> object:

@@ -37,7 +37,7 @@ def read_sdat(path: Path) -> Scan:
         clean = Path(folder, "clean.spar")
         clean.write_text(_clean_header(spar, fields), "ascii")
         (image,), _ = read_sdat_spar_pair(sdat, clean, tags=["DIM_DYN" if rows > 1 else None])
-        scan = scan_of(path, image, _FORMAT, ProtocolName=fields.get("scan_id"))
+        scan = scan_of(path, image, _FORMAT, **_metadata(spar, fields))
     if fields.get("phase_encoding_enable", "").lower() == "yes" and rows > 1:
         return _as_grid(spar, scan, fields)
     return scan
@@ -48,16 +48,19 @@ def read_data_list(path: Path) -> Scan:
     data, listing, spar = (_beside(path, suffix) for suffix in (".data", ".list", ".spar"))
     fields = parse_fields(read_text(spar))
     require_proton(spar, fields.get("nucleus") or "1H")
+    read_bytes(data, 1)
     format = "Philips data/list"
     with tempfile.TemporaryDirectory(prefix="mrsbench-") as folder, converting(path, format):
         from spec2nii.Philips.philips_data_list import read_data_list_pair
 
         clean = Path(folder, "clean.spar")
         clean.write_text(_clean_header(spar, fields), "ascii")
-        images, names = read_data_list_pair(data, listing, clean)
+        index = Path(folder, "clean.list")
+        index.write_text(read_text(listing), "ascii", errors="ignore")
+        images, names = read_data_list_pair(data, index, clean)
         # The second "mix" of standard data is the water reference. The rest is noise or rejected.
         scans = {
-            name: scan_of(path, image, format, ProtocolName=fields.get("scan_id"))
+            name: scan_of(path, image, format, **_metadata(spar, fields))
             for image, name in zip(images, names, strict=True)
             if name in ("STD_0", "STD_1")
         }
@@ -71,14 +74,19 @@ def _beside(path: Path, suffix: str) -> Path:
     return other
 
 
+def _metadata(spar: Path, fields: dict[str, str]) -> dict[str, object]:
+    return {
+        "SpectrometerFrequency": (stated_number(spar, fields, "synthesizer_frequency") or 0) / 1e6,
+        "SpectralWidth": stated_number(spar, fields, "sample_frequency"),
+        "ProtocolName": fields.get("scan_id"),
+    }
+
+
 def _clean_header(spar: Path, fields: dict[str, str]) -> str:
     """What spec2nii needs, spelled as it expects, and nothing of the patient."""
     if fields.get("scan_id", "").lower() == "hyper":
         raise InputError(f"{spar} describes edited spectra (HYPER), which are not supported")
-    for key in ("synthesizer_frequency", "sample_frequency"):
-        if not stated_number(spar, fields, key):
-            raise InputError(f"{spar} has no {key}; it is cut off or damaged, so export it again")
-    keys = ["synthesizer_frequency", "sample_frequency", "echo_time", "repetition_time", *_GEOMETRY]
+    keys = ["echo_time", "repetition_time", *_GEOMETRY]
     numbers = {key: stated_number(spar, fields, key) or 0.0 for key in keys}
     placed = fields.get("volume_selection_enable", "").lower() == "yes" and all(
         numbers[key] > 0 for key in _GEOMETRY if key.endswith("size")
@@ -86,6 +94,9 @@ def _clean_header(spar: Path, fields: dict[str, str]) -> str:
     clean = numbers | {
         **{key: stated_count(spar, fields, key) for key in ("samples", "rows")},
         "nucleus": "1H",
+        # Stand-ins, since spec2nii insists on two values that a flag may supply instead.
+        "synthesizer_frequency": 1e8,
+        "sample_frequency": 1000,
         "volume_selection_enable": "yes" if placed else "no",
         "spectrum_inversion_time": 0,
         "offset_frequency": 0,

@@ -18,7 +18,7 @@ _MAX_HEADER_BYTES = 2**20
 _BYTES_PER_SAMPLE = 16
 _COUNTS = ("CSIMatrixSize[0]", "CSIMatrixSize[1]", "CSIMatrixSize[2]", "VectorSize")
 _NUMBERS = re.compile(
-    r"T[ERM]|DwellTime|MRFrequency|SliceThickness|PixelSpacing(Row|Col)|VOIPosition(Sag|Cor|Tra)"
+    r"T[ERM]|SliceThickness|PixelSpacing(Row|Col)|VOIPosition(Sag|Cor|Tra)"
     r"|(Position|Row|Column)Vector\[[012]\]"
 )
 _UNUSED = (
@@ -53,8 +53,16 @@ def read_rda(path: Path) -> Scan:
             source.seek(start)
             shutil.copyfileobj(source, target)
         (image,), _ = convert_rda(clean, None, False)
-        names = {key: fields.get(key) for key in ("SequenceName", "ProtocolName")}
-        return scan_of(path, image, _FORMAT, **names)
+        dwell_us = stated_number(path, fields, "DwellTime")
+        return scan_of(
+            path,
+            image,
+            _FORMAT,
+            SpectrometerFrequency=stated_number(path, fields, "MRFrequency"),
+            SpectralWidth=1e6 / dwell_us if dwell_us else None,
+            SequenceName=fields.get("SequenceName"),
+            ProtocolName=fields.get("ProtocolName"),
+        )
 
 
 def _clean_header(path: Path, fields: dict[str, str], counts: dict[str, int]) -> bytes:
@@ -65,5 +73,8 @@ def _clean_header(path: Path, fields: dict[str, str], counts: dict[str, int]) ->
         **{key: value for key, value in numbers.items() if value is not None},
         **counts,
         "Nucleus": "1H",
+        # Stand-ins, since spec2nii insists on two values that a flag may supply instead.
+        "MRFrequency": 100,
+        "DwellTime": 1000,
     }
     return "".join(f"{key}: {value}\r\n" for key, value in clean.items()).encode()

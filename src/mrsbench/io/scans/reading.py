@@ -14,7 +14,9 @@ from mrsbench.io.scans.jmrui import read_jmrui
 from mrsbench.io.scans.nifti import read_nifti
 from mrsbench.io.scans.philips import read_data_list, read_sdat
 from mrsbench.io.scans.rda import read_rda
-from mrsbench.io.scans.vendors import read_bruker, read_pfile, read_twix, read_varian
+from mrsbench.io.scans.twix import read_twix
+from mrsbench.io.scans.varian import read_varian
+from mrsbench.io.scans.vendors import read_bruker, read_pfile
 
 _MAX_FILE_BYTES = 16 * 2**30
 _READERS: dict[Format, Callable[[Path], Scan]] = {
@@ -34,6 +36,16 @@ _READERS: dict[Format, Callable[[Path], Scan]] = {
 
 def read_scan(path: Path) -> Scan:
     """Read a file, or a Bruker, Varian or DICOM folder. NaN samples are passed on as they are."""
+    try:
+        with np.errstate(all="ignore"):
+            return _reader_of(path)(path)
+    except MemoryError:
+        raise InputError(f"{path} does not fit in memory; split it, or free some") from None
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}") from error
+
+
+def _reader_of(path: Path) -> Callable[[Path], Scan]:
     format = format_of(path)
     if format is None:
         raise InputError(
@@ -43,8 +55,4 @@ def read_scan(path: Path) -> Scan:
         )
     if path.stat().st_size > _MAX_FILE_BYTES:
         raise InputError(f"{path} is larger than the {_MAX_FILE_BYTES >> 30} GB that can be read")
-    try:
-        with np.errstate(all="ignore"):
-            return _READERS[format](path)
-    except MemoryError:
-        raise InputError(f"{path} does not fit in memory; split it, or free some") from None
+    return _READERS[format]
