@@ -56,9 +56,10 @@ def publish_study(folder: Path, name: str, title: str, findings: Findings, confi
 
 def chart_figure(chart: Chart, colours: Mapping[str, str]) -> Figure:
     figure, axes = panels(len(chart.panels), chart.columns, row_height=2.7)
-    # Every panel has a title and an axis label, so rows need more room than usual.
+    # Every panel has a title and an axis label, so rows need more room than usual,
+    # as do tilted labels at the bottom.
     layout: Any = axes[0].get_gridspec()
-    layout.update(hspace=0.5)
+    layout.update(hspace=0.55, bottom=0.9 / figure.get_figheight())
     figure.subplots_adjust()
     explained: set[tuple[str, str]] = set()
     for content, panel in zip(chart.panels, axes, strict=True):
@@ -96,6 +97,7 @@ def _draw(plot: Plot, panel: Axes, colours: Mapping[str, str]) -> None:
         tilt: dict[str, Any] = {"rotation": 30, "ha": "right"} if len(categories) > 4 else {}
         panel.set_xticks(range(len(categories)), categories, fontsize=7, **tilt)
     if plot.x_scale == "ppm":
+        panel.margins(x=0)
         panel.invert_xaxis()
     if plot.x_scale == "log":
         panel.set_xscale("log")

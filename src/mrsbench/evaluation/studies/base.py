@@ -6,8 +6,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar, Protocol
+from typing import Annotated, Any, ClassVar, Protocol
 
+from pydantic import AfterValidator
 from torch import Tensor
 
 from mrsbench.errors import InputError
@@ -16,11 +17,13 @@ from mrsbench.estimators.estimate import Estimate
 from mrsbench.estimators.fit import Fit, FitSettings
 from mrsbench.evaluation.assessment import require_same_acquisition
 from mrsbench.evaluation.studies.findings import Findings
+from mrsbench.physics.metabolites import canonical_name
 from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.protocol import Task
 from mrsbench.simulation.ranges import Split
 
 FIT = Fit.kind
+Name = Annotated[str, AfterValidator(canonical_name)]
 
 
 class Data(Protocol):

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
-from pydantic import AfterValidator, Field, PositiveInt
+from pydantic import Field, PositiveInt
 
 from mrsbench.errors import InputError
 from mrsbench.estimators.estimate import Estimate
-from mrsbench.evaluation.studies.base import Bench, Study, StudySettings
+from mrsbench.evaluation.studies.base import Bench, Name, Study, StudySettings
 from mrsbench.evaluation.studies.findings import (
     Chart,
     Findings,
@@ -21,7 +21,6 @@ from mrsbench.evaluation.studies.findings import (
     where,
 )
 from mrsbench.evaluation.studies.spectra import members, score_rows, simulate
-from mrsbench.physics.metabolites import canonical_name
 from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.protocol import Task
 
@@ -37,7 +36,7 @@ class SweepSettings(StudySettings):
     It simulates `count` spectra at each step. The figure is of `metabolite`.
     """
 
-    metabolite: Annotated[str, AfterValidator(canonical_name)]
+    metabolite: Name
     beyond: Annotated[float, Field(ge=1, le=100)]
     steps: Annotated[int, Field(ge=2)]
     count: PositiveInt
