@@ -1,26 +1,49 @@
 """The classical fit, as a method like any other."""
 
+from typing import ClassVar
+
 from torch import Tensor
 
-from mrsbench.estimators.base import Estimator
+from mrsbench.estimators.base import Estimator, ExampleRows
 from mrsbench.estimators.estimate import Estimate
-from mrsbench.fitting.fitter import FitSettings, Fitter
+from mrsbench.fitting.decomposition import decompose
+from mrsbench.fitting.fitter import FitSettings, FitState, Fitter
+from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.protocol import Task
 
-__all__ = ["Fit", "FitSettings"]
+__all__ = ["Fit", "FitSettings", "estimate_of"]
 
 
 class Fit(Estimator):
     """Knows the task's basis and macromolecule table, and none of its ranges."""
 
     kind = "fit"
-    settings_type = FitSettings
+    settings_type: ClassVar[type] = FitSettings
     chunk_size = 256
 
     def __init__(self, task: Task, settings: FitSettings) -> None:
         super().__init__(task, settings)
         self.fitter = Fitter(task.basis, task.protocol.macromolecules.table, settings)
 
+    def solve(self, fitter: Fitter, fid: Tensor) -> FitState:
+        """Fit with `fitter`: this model's own, or one for a scan's grid and basis."""
+        return fitter(fid)
+
     def predict(self, fid: Tensor) -> Estimate:
-        mean, covariance = self.fitter.concentrations(self.fitter(fid))
-        return Estimate.from_covariance(self.task.names, mean, covariance).map(Tensor.float)
+        return estimate_of(self.fitter, self.solve(self.fitter, fid)).select(self.names)
+
+    def example_rows(self, batch: Batch, estimate: Estimate) -> ExampleRows:
+        fid, window = batch.fid.to(self.device), self.task.protocol.window
+        parts = decompose(self.fitter.model, self.solve(self.fitter, fid), fid, window.fft_points)
+        shown = window.indices(self.task.acquisition)
+        data, fit, baseline = (c[:, shown].cpu() for c in (parts.data, parts.fit, parts.baseline))
+        return {
+            "Fit": {"data": data, "fit": fit, "baseline": baseline},
+            "Residual": {"residual": data - fit},
+        }
+
+
+def estimate_of(fitter: Fitter, state: FitState) -> Estimate:
+    """Intervals are Cramér-Rao bounds, with the covariance carried into sums and ratios."""
+    mean, covariance = fitter.concentrations(state)
+    return Estimate.from_covariance(fitter.model.metabolites, mean, covariance).map(Tensor.float)

@@ -15,8 +15,6 @@ from mrsbench.physics.macromolecules import LineTable
 from mrsbench.physics.signal import voigt
 from mrsbench.physics.tables import table
 
-MACROMOLECULE_VARIATION = "macromolecule_variation"
-LIPIDS = "lipids"
 _POSITIONS = 24
 # The components skip the common line shape, so they span the usual ones.
 _SHIM_PPM = (0.01, 0.08)
@@ -40,7 +38,7 @@ def background(
     row = table("fit.yaml")["macromolecules"]
     components = _principal(_variations(acquisition, lines, row), band, row["components"])
     sd = row["measured_factor"] if measured else 1.0
-    groups.append(Group(MACROMOLECULE_VARIATION, len(components), sd, row["dof"], relative=True))
+    groups.append(Group("macromolecule_variation", len(components), sd, row["dof"], relative=True))
     return groups, torch.cat([*fids, components])
 
 

@@ -69,6 +69,10 @@ class Band(nn.Module):
     def coarse_spectrum(self, coarse: Tensor) -> Tensor:
         return torch.fft.fft(coarse)[..., self._fitted]
 
+    def phased(self, spectrum: Tensor) -> Tensor:
+        """A spectrum of the band without the ramp, so that its real part is in absorption."""
+        return spectrum * self._filter[self._fitted].conj()
+
     def _filtered(self, fid: Tensor) -> Tensor:
         spectrum = torch.fft.fft(fid[..., : self.kept], n=self._length)[..., self._bins]
         return (spectrum - fid[..., :1] / 2) * self._filter

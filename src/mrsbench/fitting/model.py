@@ -14,7 +14,13 @@ from mrsbench.physics.basis import Basis
 from mrsbench.physics.conventions import offset_hz
 from mrsbench.physics.macromolecules import LineTable
 from mrsbench.physics.metabolites import MACROMOLECULES, is_background, typical_mm
-from mrsbench.physics.signal import GAUSSIAN_RATE, SignalParameters, shaped_elements, voigt
+from mrsbench.physics.signal import (
+    GAUSSIAN_RATE,
+    SignalParameters,
+    shaped_elements,
+    synthesize,
+    voigt,
+)
 from mrsbench.physics.tables import table
 
 _CREATINE_CH2_PPM = 3.92
@@ -97,6 +103,24 @@ class SpectralModel(nn.Module):
             distortion=torch.complex(size * angle.cos(), size * angle.sin()),
         )
 
+    def turn(self, x: Tensor, frequency_hz: Tensor) -> Tensor:
+        """The factor that takes the zero- and first-order phase off the data's spectrum."""
+        delay_s, phase_rad = self.part(x, "delay_s")[:, 0], self.part(x, "phase_rad")[:, 0]
+        return voigt(frequency_hz, -delay_s, phase_rad=-phase_rad)
+
+    def background(self, x: Tensor, name: str | None = None) -> Tensor:
+        """The spectrum of one background group, or of all."""
+        among = self.priors.slices[name] if name else slice(len(self.background_rows))
+        return torch.view_as_complex(
+            (x[:, among] @ self.background_rows[among]).unflatten(1, (-1, 2))
+        )
+
+    def residual(self, x: Tensor, spectrum: Tensor) -> Tensor:
+        band = self.band
+        fid = synthesize(self.coarse, band.time_s, self.signal(x, band.time_s))
+        model = band.coarse_spectrum(fid) + self.background(x)
+        return spectrum * self.turn(x, band.frequency_hz) - model
+
     def linearise(self, x: Tensor, spectrum: Tensor) -> tuple[Tensor, Tensor]:
         """The residual [spectrum, 2 * point] and Jacobian [spectrum, parameter, 2 * point].
 
@@ -113,10 +137,8 @@ class SpectralModel(nn.Module):
         own = self.band.coarse_spectrum(shaped[:, :count] * time_s.to(shaped.dtype))
         amplitudes = signal.amplitudes[:, :count, None]
 
-        under = x[:, : len(self.background_rows)] @ self.background_rows
-        model = model + torch.view_as_complex(under.unflatten(1, (1, -1, 2)))
+        model = model + self.background(x)[:, None]
         frequency_hz = self.band.frequency_hz
-        turn = voigt(frequency_hz, -self.part(x, "delay_s"), phase_rad=-self.part(x, "phase_rad"))
         rows = [
             own * (2j * math.pi * amplitudes),
             own * (-math.pi * amplitudes).to(own.dtype),
@@ -130,7 +152,8 @@ class SpectralModel(nn.Module):
             -GAUSSIAN_RATE * by_square,
             elements[:, :count],
         ]
-        return as_real(spectrum * turn[:, 0] - model[:, 0]), as_real(torch.cat(rows, dim=1))
+        residual = spectrum * self.turn(x, frequency_hz) - model[:, 0]
+        return as_real(residual), as_real(torch.cat(rows, dim=1))
 
     def _bumps(self, time_s: Tensor) -> Tensor:
         """Smooth steps [step, time] that start flat, from which the distortion is built."""

@@ -18,20 +18,42 @@ def require_new(path: Path, remedy: str) -> None:
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
     """Yield a scratch path of the same name, which takes `path`'s place if the block succeeds."""
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=path.parent))
-        try:
-            yield scratch / path.name
-            with (scratch / path.name).open("rb+") as written:
-                os.fsync(written.fileno())
-            (scratch / path.name).replace(path)
-        finally:
-            shutil.rmtree(scratch, ignore_errors=True)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
+    with _scratch_in(path.parent, path) as scratch:
+        yield scratch / path.name
+        with (scratch / path.name).open("rb+") as written:
+            os.fsync(written.fileno())
+        (scratch / path.name).replace(path)
+
+
+def require_writable(folder: Path) -> None:
+    """Fail before the work, not after it. The folder is not made."""
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
+        raise InputError(f"cannot write to {folder}, as {existing} is not a writable folder")
+
+
+@contextmanager
+def staged(folder: Path) -> Iterator[Path]:
+    """Yield a scratch folder, whose entries move to `folder` only once all are written."""
+    with _scratch_in(folder, folder) as scratch:
+        yield scratch
+        for entry in list(scratch.iterdir()):
+            entry.replace(folder / entry.name)
 
 
 def write_text(path: Path, text: str) -> None:
     with atomic_path(path) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="")
+
+
+@contextmanager
+def _scratch_in(folder: Path, target: Path) -> Iterator[Path]:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=folder))
+        try:
+            yield scratch
+        finally:
+            shutil.rmtree(scratch, ignore_errors=True)
+    except OSError as error:
+        raise InputError(f"cannot write {target}: {error.strerror or error}") from error

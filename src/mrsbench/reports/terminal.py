@@ -23,7 +23,7 @@ def print_table(table: Table) -> None:
     rich.console.Console().print(shown)
 
 
-def progress(items: Iterable[T], description: str, total: int) -> Iterable[T]:
+def progress(items: Iterable[T], description: str, total: int | None = None) -> Iterable[T]:
     console = rich.console.Console(stderr=True)
     return rich.progress.track(
         items, description, total, console=console, transient=True, disable=not console.is_terminal

@@ -1,0 +1,62 @@
+"""What a finished fit says of its spectra: how to correct them, and their parts."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mrsbench.fitting.fitter import FitState
+from mrsbench.fitting.model import SpectralModel
+from mrsbench.physics.conventions import frequency_axis_hz, to_spectrum
+from mrsbench.physics.metabolites import MACROMOLECULES
+from mrsbench.physics.signal import delay, shaped_elements, voigt
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """Real, phased spectra [spectrum, point]. All but `data` are NaN outside the fitted range."""
+
+    ppm: Tensor
+    data: Tensor
+    fit: Tensor
+    baseline: Tensor
+    components: dict[str, Tensor]
+
+
+def corrected(model: SpectralModel, state: FitState, fid: Tensor) -> Tensor:
+    """`fid` without the frequency shift and the zero- and first-order phase that the fit found."""
+    x, acquisition = state.parameters, model.acquisition
+    shift_hz = state.coarse_shift_hz + model.part(x, "shift_hz")[:, 0]
+    phase_rad = model.part(x, "phase_rad")[:, 0]
+    fid = fid * voigt(acquisition.time_s(fid.device), -shift_hz, phase_rad=-phase_rad)
+    return delay(fid, -model.part(x, "delay_s")[:, 0], acquisition.bandwidth_hz)
+
+
+def decompose(model: SpectralModel, state: FitState, fid: Tensor, points: int) -> Decomposition:
+    """The part of the FID that was fitted, zero-filled to `points`."""
+    x, acquisition, band = state.parameters, model.acquisition, model.band
+    time_s = acquisition.time_s(fid.device)[: band.kept]
+    ppm = acquisition.ppm(points).to(fid.device)
+    centring = voigt(time_s, -model.part(x, "shift_hz")) * state.unit[:, None, None]
+
+    def drawn(fids: Tensor) -> Tensor:
+        spectra = to_spectrum(fids[..., : band.kept] * centring, points).real
+        return spectra.masked_fill((ppm < band.low_ppm) | (ppm > band.high_ppm), torch.nan)
+
+    signal = model.signal(x, time_s)
+    elements = shaped_elements(model.fids[:, : band.kept], time_s, signal)
+    *metabolites, macromolecules, ch2 = drawn(elements * signal.amplitudes[..., None]).unbind(1)
+    weights = x[:, : len(model.background_fids), None]
+    under = drawn(weights * model.background_fids[:, : band.kept])
+    variation, lipids = (
+        under[:, model.priors.slices[name]].sum(1) for name in ("macromolecule_variation", "lipids")
+    )
+    components = dict(zip(model.metabolites, metabolites, strict=True))
+    components |= {MACROMOLECULES: macromolecules + variation, "Lipids": lipids}
+    baseline = under.sum(1) - variation - lipids
+
+    shift_hz = state.coarse_shift_hz + model.part(x, "shift_hz")[:, 0]
+    data = to_spectrum(fid[:, : band.kept] * voigt(time_s, -shift_hz), points)
+    frequency_hz = frequency_axis_hz(points, acquisition.bandwidth_hz).to(ppm)
+    data = (data * model.turn(x, frequency_hz)).real
+    return Decomposition(ppm, data, sum(components.values()) + ch2 + baseline, baseline, components)

@@ -1,0 +1,121 @@
+"""From a scanner's FIDs to one clean FID a spectrum. A step that does not apply is skipped."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from mrsbench.errors import InputError
+from mrsbench.physics.acquisition import Acquisition
+from mrsbench.physics.basis import Basis
+from mrsbench.physics.resampling import resample
+from mrsbench.preprocessing.averaging import average
+from mrsbench.preprocessing.coils import coil_weights, combine_coils
+from mrsbench.preprocessing.referencing import ReferenceSearch
+from mrsbench.preprocessing.water_reference import eddy_correction, water_amplitude
+from mrsbench.preprocessing.water_removal import remove_water, water_peak
+
+# How much better the mirror image must match a brain before the data are flipped.
+_MIRROR_GAIN = 3.0
+# Correction for eddy currents is left out if it lowers the match to this share.
+_EDDY_LOSS = 0.95
+# Unsuppressed water stands some 2,000 times higher than NAA.
+_UNSUPPRESSED = 300
+
+
+@dataclass(frozen=True)
+class WaterScan:
+    """`fids` is [spectrum, average, coil, time]. A single spectrum serves all of the data's."""
+
+    fids: Tensor
+    acquisition: Acquisition
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The choices that hold for a whole scan."""
+
+    mirrored: bool = False
+    eddy_currents: bool = False
+
+
+@dataclass(frozen=True)
+class Clean:
+    """`fid` is [spectrum, time], and zero where not `usable`. `water` is its amplitude or NaN."""
+
+    fid: Tensor
+    usable: Tensor
+    water: Tensor
+
+
+class Preprocessor:
+    """For scans on the grid of `basis`. Frequency and phase are left to the fit."""
+
+    def __init__(self, basis: Basis, device: torch.device | str = "cpu") -> None:
+        self.acquisition = basis.acquisition
+        self._search = ReferenceSearch(basis).to(device)
+
+    def recipe(self, fids: Tensor, water: WaterScan | None = None) -> Recipe:
+        """Decide on a scan from some of its spectra, and refuse one that is a water scan."""
+        fid, reference, usable = self._combined(fids, water)
+        if not usable.any():
+            return Recipe()
+        fid = fid[usable] / fid.abs().max()
+        dry = remove_water(fid, self.acquisition)
+        wet_height = water_peak(fid, self.acquisition)[1]
+        if (wet_height / water_peak(dry, self.acquisition)[2]).median() > _UNSUPPRESSED:
+            raise InputError(
+                "this is unsuppressed water, not a metabolite scan; give it with --water"
+            )
+
+        def match(candidate: Tensor) -> float:
+            return float(self._search(candidate).score.sum())
+
+        mirrored = match(dry.conj()) > _MIRROR_GAIN * match(dry)
+        if reference is None or water is None:
+            return Recipe(mirrored)
+        corrected = remove_water(fid * self._eddy(reference, water)[usable], self.acquisition)
+        plain, corrected = (dry.conj(), corrected.conj()) if mirrored else (dry, corrected)
+        return Recipe(mirrored, match(corrected) > _EDDY_LOSS * match(plain))
+
+    def __call__(self, fids: Tensor, recipe: Recipe, water: WaterScan | None = None) -> Clean:
+        """Clean `fids` [spectrum, average, coil, time]."""
+        fid, reference, usable = self._combined(fids, water)
+        amplitude = torch.full_like(fid[:, 0].real, torch.nan)
+        if reference is not None and water is not None:
+            amplitude = water_amplitude(reference, water.acquisition)
+            if recipe.eddy_currents:
+                fid = fid * self._eddy(reference, water)
+        if recipe.mirrored:
+            fid = fid.conj().resolve_conj()
+        return Clean(remove_water(fid, self.acquisition), usable, amplitude)
+
+    def _combined(
+        self, fids: Tensor, water: WaterScan | None
+    ) -> tuple[Tensor, Tensor | None, Tensor]:
+        fids = _finite(fids)
+        reference = None if water is None else _finite(water.fids).expand(len(fids), -1, -1, -1)
+        coils = fids.shape[2]
+        if reference is not None and reference.shape[2] != coils:
+            raise InputError(
+                f"the water scan has {reference.shape[2]} coil channels and the data {coils}, so "
+                "their scales differ; give both raw or both combined"
+            )
+        if coils > 1:
+            weights = coil_weights(fids, reference)
+            fids = combine_coils(fids, weights)[:, :, None]
+            if reference is not None:
+                reference = combine_coils(reference, weights)[:, :, None]
+        fid = average(fids[:, :, 0], self.acquisition)
+        if reference is not None and water is not None:
+            reference = average(reference[:, :, 0], water.acquisition, suppressed=False)
+        return fid, reference, fid.any(1)
+
+    def _eddy(self, reference: Tensor, water: WaterScan) -> Tensor:
+        return eddy_correction(resample(reference, water.acquisition, self.acquisition))
+
+
+def _finite(fids: Tensor) -> Tensor:
+    """A transient with a sample that is not finite becomes all zero, and so does not count."""
+    whole = torch.view_as_real(fids.resolve_conj()).abs().amax((2, 3, 4)).isfinite()
+    return fids if whole.all() else torch.where(whole[..., None, None], fids, 0)

@@ -1,0 +1,38 @@
+"""What an unsuppressed water scan tells: the eddy currents, and the scale of the signal."""
+
+import torch
+from torch import Tensor
+
+from mrsbench.physics.acquisition import Acquisition
+
+# Water's phase is trusted where it stands well above this share of its peak, and the noise.
+_FAINT = 0.02
+# A receiver's filter, or halving, spoils the first points.
+_SKIPPED = 2
+# In units of 1 / frequency_mhz: 24 ms at 3 T.
+_EARLY = 3.0
+
+
+def eddy_correction(water: Tensor) -> Tensor:
+    """The factor [spectrum, time] that takes off water's phase (Klose's method).
+
+    Where water has died away its phase is only noise, and goes on at the mean frequency.
+    """
+    water = water / water.abs().amax(1, keepdim=True).clamp(min=1e-30)
+    turns = water[:, 1:] * water[:, :-1].conj()
+    mean_turn = turns.sum(1, keepdim=True).sgn()
+    noise = water[:, -max(water.shape[1] // 8, 2) :].diff(dim=1).abs().square().mean(1, True) / 2
+    power = turns.abs()
+    trust = power.square() / (power.square() + (_FAINT**2 + 25 * noise).square())
+    steps = mean_turn.angle() + trust * (turns * mean_turn.conj()).angle()
+    phase = torch.cat([water[:, :1].angle(), steps], dim=1).cumsum(1)
+    return torch.polar(torch.ones_like(phase), -phase)
+
+
+def water_amplitude(water: Tensor, acquisition: Acquisition) -> Tensor:
+    """The magnitude at time zero, from a Voigt decay fitted to the start of the FID."""
+    count = max(round(_EARLY / acquisition.frequency_mhz * acquisition.bandwidth_hz), 6)
+    magnitude = water[:, _SKIPPED : _SKIPPED + count].abs()
+    time = torch.arange(_SKIPPED, _SKIPPED + magnitude.shape[1], dtype=torch.float64) / count
+    intercept = torch.linalg.vander(time, N=3).pinverse()[0].to(magnitude.device)
+    return (magnitude.double().log() @ intercept).exp().float()

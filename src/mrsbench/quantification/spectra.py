@@ -1,0 +1,109 @@
+"""Quantifying clean FIDs: always the fit, and then a network if there is one."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from mrsbench.errors import InputError
+from mrsbench.estimators.base import Estimator
+from mrsbench.estimators.estimate import Estimate
+from mrsbench.estimators.fit import Fit, estimate_of
+from mrsbench.fitting.decomposition import corrected
+from mrsbench.fitting.fitter import FitSettings, FitState, Fitter
+from mrsbench.physics.acquisition import Acquisition
+from mrsbench.physics.basis import Basis
+from mrsbench.physics.macromolecules import table_for
+from mrsbench.physics.resampling import resample
+from mrsbench.quantification.quality import Quality, assess_fit, outside_training
+
+_SAME_TE_MS = 3
+# The metabolites' signal, as a multiple of a typical brain's, that water scaling may give.
+_POSSIBLE_SIZE = (0.02, 20)
+
+
+@dataclass(frozen=True)
+class Measured:
+    """On the CPU. Concentrations are NaN where there is no water scaling."""
+
+    estimate: Estimate
+    quality: Quality
+
+
+class Quantifier:
+    """For FIDs on the grid of `basis`. The fit corrects them for a network, and judges them."""
+
+    def __init__(
+        self, basis: Basis, model: Estimator | None = None, device: torch.device | str = "cpu"
+    ) -> None:
+        self.acquisition = basis.acquisition
+        if model is not None:
+            require_same_field(model, self.acquisition)
+        self._model = model if isinstance(model, Fit) else None
+        self.network = None if isinstance(model, Fit) else model
+        settings = FitSettings() if self._model is None else self._model.fitter.settings
+        self.fitter = Fitter(basis, table_for(self.acquisition), settings).to(device)
+
+    def fit(self, fid: Tensor) -> FitState:
+        return self.fitter(fid) if self._model is None else self._model.solve(self.fitter, fid)
+
+    def for_network(self, fid: Tensor, state: FitState, grid: Acquisition) -> Tensor:
+        """`fid` corrected in frequency and phase, and resampled to `grid`."""
+        return resample(corrected(self.fitter.model, state, fid), self.acquisition, grid)
+
+    def __call__(self, fid: Tensor, mm_per_unit: Tensor | None = None) -> Measured:
+        """`mm_per_unit` [spectrum] is the concentration that an amplitude of 1 stands for."""
+        model, state = self.fitter.model, self.fit(fid)
+        scale = 1 / state.unit if mm_per_unit is None else mm_per_unit
+        size = model.size(state.parameters) * state.unit * scale
+        scaled = (size > _POSSIBLE_SIZE[0]) & (size < _POSSIBLE_SIZE[1])
+        scale = torch.where(scaled, scale, 1 / state.unit)
+        fid, state = fid * scale[:, None], replace(state, unit=state.unit * scale)
+
+        estimate = estimate_of(self.fitter, state)
+        quality = assess_fit(model, state, fid, estimate)
+        flags = dict(quality.flags)
+        if mm_per_unit is not None:
+            flags["water_scale"] = ~scaled
+        if self.network is not None:
+            task = self.network.task
+            flags["outside_training"] = outside_training(task, quality, estimate)
+            flags["other_sequence"] = torch.full_like(scaled, self._differs(task.acquisition))
+            inputs = self.for_network(fid, state, task.acquisition).nan_to_num(0, 0, 0)
+            estimate = self.network.estimate(
+                self.network.from_scan(inputs, mm_per_unit is not None)
+            )
+        figures = (figure.cpu() for figure in (quality.snr, quality.linewidth_hz, quality.residual))
+        snr, width_hz, residual = figures
+        quality = Quality(snr, width_hz, residual, {k: raised.cpu() for k, raised in flags.items()})
+        in_mm = scaled.cpu() & (mm_per_unit is not None)
+        return Measured(_trusted(estimate.map(Tensor.cpu), quality, in_mm), quality)
+
+    def _differs(self, trained: Acquisition) -> bool:
+        ours = self.acquisition
+        return trained.sequence != ours.sequence or abs(trained.te_ms - ours.te_ms) > _SAME_TE_MS
+
+
+def require_same_field(model: Estimator, acquisition: Acquisition) -> None:
+    trained = model.task.acquisition
+    if not trained.same_field(acquisition):
+        raise InputError(
+            f"the model was trained for {trained.field_tesla:.1f} T ({trained.frequency_mhz:.1f} "
+            f"MHz) and the scan is at {acquisition.field_tesla:.1f} T, where multiplets have other "
+            "shapes; use a model for that field, or --model fit"
+        )
+
+
+def _trusted(estimate: Estimate, quality: Quality, in_mm: Tensor) -> Estimate:
+    """Only the numbers that may be reported, with NaN for the others."""
+    flags = quality.flags
+    real = ~(flags["no_signal"] | flags["not_brain"])
+
+    def kept(rows: Tensor, values: Tensor) -> Tensor:
+        return torch.where(rows[:, None], values, torch.nan)
+
+    return Estimate(
+        estimate.names,
+        estimate.concentrations.map(lambda values: kept(real & in_mm, values)),
+        estimate.ratios.map(lambda values: kept(real & ~flags["no_tcr"], values)),
+    )
