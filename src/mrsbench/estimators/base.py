@@ -14,12 +14,16 @@ from mrsbench.errors import InputError
 from mrsbench.estimators.estimate import Estimate
 from mrsbench.io.models import StoredModel, read_model, write_model
 from mrsbench.physics.metabolites import with_sums
+from mrsbench.physics.signal import gaussian_width_hz, voigt_decay
 from mrsbench.schema import dump, parse
 from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.protocol import Task
 
 # For each row of an example figure, its curves [spectrum, point] by label.
 ExampleRows = dict[str, dict[str, Tensor]]
+
+# Below this slope of prediction on truth, the training mean weighs more than the spectrum.
+PRIOR_DRIVEN_SLOPE = 0.5
 
 _KINDS: dict[str, type["Estimator"]] = {}
 
@@ -35,6 +39,7 @@ class Estimator(nn.Module, ABC):
     settings_type: ClassVar[type]
     chunk_size: ClassVar[int] = 128
     interval_factors: Tensor  # [2, name]: for concentrations, and for ratios
+    slopes: Tensor  # [name]: of prediction on truth, over the calibration set
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -48,24 +53,46 @@ class Estimator(nn.Module, ABC):
         self.settings = settings
         self.names = with_sums(metabolites or task.names)[0]
         self.register_buffer("interval_factors", torch.ones(2, len(self.names)))
+        self.register_buffer("slopes", torch.ones(len(self.names)))
 
     @abstractmethod
     def predict(self, fid: Tensor) -> Estimate:
         """The method's own, uncalibrated answer for FIDs [spectrum, time] on the task's grid."""
 
-    def from_scan(self, fid: Tensor, in_mm: bool) -> Tensor:
+    def from_scan(self, fid: Tensor, in_mm: bool, linewidth_hz: Tensor | None = None) -> Tensor:
         """Measured FIDs, corrected and on the task's grid, as `predict` needs them.
 
         With `in_mm`, a water scan has scaled them so that one proton at 1 mM has amplitude 1.
+        A model that trained with a reference peak gets one, as wide as each spectrum's
+        `linewidth_hz` or else as a typical training spectrum's lines.
         """
-        return fid
+        protocol, basis = self.task.protocol, self.task.basis
+        if protocol.reference_peak is None:
+            return fid
+        if not in_mm:
+            raise InputError(
+                "the model reads a reference peak, which is sized from a water scan; give one with "
+                "--water, or train with data.protocol.water_reference.present=false"
+            )
+        typical_hz = sum(protocol.linewidth_hz) / 2
+        width_hz = torch.as_tensor(typical_hz if linewidth_hz is None else linewidth_hz)
+        width_hz = width_hz.to(fid.device).nan_to_num(typical_hz).clamp(min=basis.linewidth_hz)
+        lorentz_hz = (width_hz - basis.linewidth_hz) * (1 - sum(protocol.gaussian_share) / 2)
+        gauss_hz = gaussian_width_hz(width_hz, lorentz_hz + basis.linewidth_hz)
+        decay = voigt_decay(self.task.acquisition.time_s(fid.device), lorentz_hz, gauss_hz)
+        return fid + protocol.reference_peak.fid(basis).to(fid.device) * decay
 
     def prior_driven(self) -> tuple[str, ...]:
         """The names whose values come more from the training ranges than from the spectrum."""
-        return ()
+        slopes = zip(self.names, self.slopes.tolist(), strict=True)
+        return tuple(name for name, slope in slopes if slope < PRIOR_DRIVEN_SLOPE)
 
     def own_scores(self, batch: Batch, estimate: Estimate) -> dict[str, float]:
         """Further test figures for metrics.json."""
+        return {}
+
+    def own_metabolite_scores(self, batch: Batch, estimate: Estimate) -> dict[str, Tensor]:
+        """Further test figures for metrics.json, each with one value for each of `names`."""
         return {}
 
     def example_rows(self, batch: Batch, estimate: Estimate) -> ExampleRows:
@@ -115,7 +142,7 @@ def load_estimator(path: Path) -> Estimator:
     kind = estimator_type(stored.kind)
     estimator = kind(stored.task, parse(kind.settings_type, stored.settings, "settings"))
     try:
-        estimator.load_state_dict(stored.state)
+        estimator.load_state_dict({"slopes": estimator.slopes, **stored.state})
     except RuntimeError as error:
         raise InputError(f"{path} is damaged: its weights do not match its settings") from error
     return estimator.eval()

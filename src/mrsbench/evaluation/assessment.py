@@ -1,5 +1,6 @@
 """One model on one test set."""
 
+import math
 import statistics
 from dataclasses import dataclass, replace
 from typing import Any
@@ -30,10 +31,15 @@ class Assessment:
     ppm: Tensor
     examples: Batch
     example_rows: ExampleRows
+    prior_driven: tuple[str, ...] = ()
 
     def metrics(self) -> dict[str, Any]:
         """The content of metrics.json."""
-        return {"format": _METRICS_FORMAT, "test": {"metabolites": self.scores, **self.scalars}}
+        metabolites = {
+            name: {**row, "prior_driven": name in self.prior_driven}
+            for name, row in self.scores.items()
+        }
+        return {"format": _METRICS_FORMAT, "test": {"metabolites": metabolites, **self.scalars}}
 
 
 def assess(estimator: Estimator, task: Task, test: Batch, prior_mean_mm: Tensor) -> Assessment:
@@ -47,7 +53,12 @@ def assess(estimator: Estimator, task: Task, test: Batch, prior_mean_mm: Tensor)
         f"mean_{key}": statistics.fmean(row[key] for row in metabolites)
         for key in ("mape", "blind_mape", "r2", "coverage95")
     }
+    varying = [math.sqrt(1 - row["r2"]) for row in metabolites if not math.isnan(row["r2"])]
+    scalars["mean_normalised_rmse"] = statistics.fmean(varying or [math.nan])
     test = _as_metabolites_of(estimator.task, task, test)
+    for key, column in estimator.own_metabolite_scores(test, whole).items():
+        for name, row in scores.items():
+            row[key] = float(column[whole.names.index(name)])
     by_snr = test.snr.argsort(stable=True)
     rows = by_snr[[len(test) * (2 * i + 1) // (2 * _EXAMPLES) for i in range(_EXAMPLES)]]
     return Assessment(
@@ -59,6 +70,7 @@ def assess(estimator: Estimator, task: Task, test: Batch, prior_mean_mm: Tensor)
         estimator.task.ppm(),
         test[rows],
         estimator.example_rows(test[rows], whole[rows]),
+        tuple(name for name in estimator.prior_driven() if name in scores),
     )
 
 

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from mrsbench.estimators.base import Estimator
 from mrsbench.estimators.estimate import Interval
+from mrsbench.evaluation.metrics import slope
 from mrsbench.evaluation.truth import Truth
 from mrsbench.simulation.batch import Batch
 
@@ -14,11 +15,15 @@ COVERAGE = 0.95
 
 
 def calibrate(estimator: Estimator, batch: Batch) -> None:
-    """Set the estimator's interval factors from spectra that it never trained on."""
+    """Set the estimator's interval factors and slopes from spectra that it never trained on."""
     estimate = estimator.estimate(batch.fid, calibrated=False)
     truth = Truth.of(estimator.task.names, batch.concentrations_mm).select(estimate.names)
     estimator.interval_factors[0] = conformal_factor(estimate.concentrations, truth.concentrations)
     estimator.interval_factors[1] = conformal_factor(estimate.ratios, truth.ratios)
+    true = truth.concentrations
+    # A concentration that never varies has no slope, and all that is learnt of it is its value.
+    slopes = slope(estimate.concentrations.value, true).nan_to_num(1.0)
+    estimator.slopes.copy_(slopes.masked_fill(true.amax(0) == true.amin(0), 0))
 
 
 def nonconformity(interval: Interval, truth: Tensor) -> Tensor:

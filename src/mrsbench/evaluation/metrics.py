@@ -22,6 +22,7 @@ def score(estimate: Estimate, truth: Truth, blind: Truth) -> Scores:
         "blind_rmse": rmse(guess, true),
         "r2": r2(value, true),
         "slope": slope(value, true),
+        "intercept": intercept(value, true),
         "coverage95": estimate.concentrations.covers(true).double().mean(0),
         "ratio_mape": mape(estimate.ratios.value, truth.ratios),
         "ratio_coverage95": estimate.ratios.covers(truth.ratios).double().mean(0),
@@ -50,6 +51,11 @@ def r2(value: Tensor, truth: Tensor) -> Tensor:
 def slope(value: Tensor, truth: Tensor) -> Tensor:
     """Of the regression of `value` on the truth: below 1 where a method drifts to its prior."""
     return ((value - value.mean(0)) * (truth - truth.mean(0))).mean(0) / _variance(truth)
+
+
+def intercept(value: Tensor, truth: Tensor) -> Tensor:
+    """Of the same regression: what a method reports for a metabolite that is absent."""
+    return value.mean(0) - slope(value, truth) * truth.mean(0)
 
 
 def _variance(truth: Tensor) -> Tensor:

@@ -40,7 +40,8 @@ def agreement_figure(assessment: Assessment) -> Figure:
         panel.plot(truth, value, ".", markersize=2, alpha=0.5, color=COLOURS[2])
         ends = [float(truth.min()), float(truth.max())]
         panel.plot(ends, ends, linewidth=0.8)
-        panel.set_title(f"{name}  R² {assessment.scores[name]['r2']:z.2f}", fontsize=9)
+        mark = " *" if name in assessment.prior_driven else ""
+        panel.set_title(f"{name}{mark}  R² {assessment.scores[name]['r2']:z.2f}", fontsize=9)
         panel.xaxis.set_major_locator(MaxNLocator(3))
         panel.yaxis.set_major_locator(MaxNLocator(3))
     figure.supxlabel("truth (mM)", fontsize=10)

@@ -1,18 +1,22 @@
 """A protocol: the acquisition, and the range that each simulated parameter is drawn from."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 from typing import Annotated, Literal
 
 import torch
-from pydantic import AfterValidator, Field
+from pydantic import Field
 from torch import Tensor
 
 from mrsbench.errors import InputError
 from mrsbench.physics.acquisition import Acquisition, Window
 from mrsbench.physics.basis import Basis
+from mrsbench.physics.conventions import offset_hz
 from mrsbench.physics.macromolecules import line_table
-from mrsbench.physics.metabolites import canonical_name, parts_of
+from mrsbench.physics.metabolites import parts_of
+from mrsbench.physics.signal import voigt
 from mrsbench.simulation.artefacts import Artefacts
+from mrsbench.simulation.elements import Name, SingletT2
 from mrsbench.simulation.ranges import (
     Fraction,
     FractionRange,
@@ -23,15 +27,47 @@ from mrsbench.simulation.ranges import (
     Range,
 )
 
+_WATER_PROTONS = 2
+
 
 @dataclass(frozen=True)
 class Snr:
-    """The mean height of `peaks` in the phased real spectrum, over `noise_sds` noise SDs."""
+    """The mean height of `peaks` in the phased real spectrum, over `noise_sds` noise SDs.
+
+    With `peaks: [water]` it is the first FID point of the water reference, over as many SDs of the
+    noise in the FID.
+    """
 
     range: PositiveRange
-    peaks: Annotated[tuple[Literal["tNAA", "tCr", "tCho"], ...], Field(min_length=1)]
+    peaks: Annotated[tuple[Literal["tNAA", "tCr", "tCho", "water"], ...], Field(min_length=1)]
     noise_sds: Positive
     log_uniform: bool = False
+
+    @property
+    def of_water(self) -> bool:
+        return "water" in self.peaks
+
+
+@dataclass(frozen=True)
+class WaterReference:
+    """A downscaled water line of fixed size, which has the line shape of the metabolites.
+
+    When it is not `present` the spectra lack it, but it can still define their SNR.
+    """
+
+    ppm: float
+    concentration_mm: Positive
+    present: bool = True
+
+    @property
+    def amplitude(self) -> float:
+        return _WATER_PROTONS * self.concentration_mm
+
+    def fid(self, basis: Basis) -> Tensor:
+        """[time], at full size and with the width that a singlet has in `basis`."""
+        acquisition = basis.acquisition
+        frequency_hz = offset_hz(self.ppm, acquisition.frequency_mhz)
+        return self.amplitude * voigt(acquisition.time_s(), frequency_hz, basis.linewidth_hz)
 
 
 @dataclass(frozen=True)
@@ -39,12 +75,14 @@ class Macromolecules:
     """`ratio` is their integral over the metabolites', in the protocol's window.
 
     Each group's area and each line's width vary about the table's by the given fraction.
+    If `independent`, the metabolites are taken at the middle of their ranges, not as drawn.
     """
 
     table: str
     ratio: NonNegativeRange
     area_spread: Fraction
     width_spread: Annotated[float, Field(ge=0, le=0.5)]
+    independent: bool = False
 
     def __post_init__(self) -> None:
         line_table(self.table)
@@ -58,14 +96,13 @@ class Protocol:
     `gaussian_share` of the rest is Gaussian: 0 gives Lorentzian lines and more gives Voigt ones.
     Each metabolite then departs from the common line by `own_linewidth_hz` and `own_shift_hz`.
     Networks see the spectrum in `window`, and predict lines that are `target_linewidth_hz` wide.
+    A name in `mixtures` is one element, made of equal shares of its parts.
     """
 
     name: str
     acquisition: Acquisition
     window: Window
-    concentrations_mm: Annotated[
-        dict[Annotated[str, AfterValidator(canonical_name)], NonNegativeRange], Field(min_length=1)
-    ]
+    concentrations_mm: Annotated[dict[Name, NonNegativeRange], Field(min_length=1)]
     macromolecules: Macromolecules
     snr: Snr
     linewidth_hz: PositiveRange
@@ -77,21 +114,47 @@ class Protocol:
     gaussian_share: FractionRange = (0.0, 0.0)
     own_linewidth_hz: Range = (0.0, 0.0)
     own_shift_hz: Range = (0.0, 0.0)
+    mixtures: dict[Name, Annotated[tuple[Name, ...], Field(min_length=1)]] = field(
+        default_factory=dict
+    )
+    singlet_t2: tuple[SingletT2, ...] = ()
+    water_reference: WaterReference | None = None
 
     def __post_init__(self) -> None:
         self.window.indices(self.acquisition)
         present = {name for name, (_, high) in self.concentrations_mm.items() if high > 0}
-        if not any(present & {peak, *parts_of(peak)} for peak in self.snr.peaks):
+        if self.snr.of_water:
+            if self.water_reference is None or len(self.snr.peaks) > 1:
+                raise InputError("water in snr.peaks must stand alone, and needs a water_reference")
+        elif not any(present & {peak, *parts_of(peak)} for peak in self.snr.peaks):
             raise InputError(
                 f"SNR is measured on {', '.join(self.snr.peaks)}, which concentrations_mm leaves "
                 "out; change snr.peaks"
             )
         if max(map(abs, self.shift_hz)) > self.acquisition.bandwidth_hz / 10:
             raise InputError("shift_hz must stay within a tenth of the bandwidth")
+        if self.reference_peak is not None:
+            low, high = self.window.ppm(self.acquisition)[[0, -1]].tolist()
+            if not low < self.reference_peak.ppm < high:
+                raise InputError(
+                    f"water_reference.ppm must lie in the window, from {low:.1f} to {high:.1f} ppm"
+                )
 
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(self.concentrations_mm)
+
+    @property
+    def ingredients(self) -> tuple[str, ...]:
+        """The metabolites to simulate: `names`, with each mixture replaced by its parts."""
+        parts = (part for name in self.names for part in self.mixtures.get(name, [name]))
+        return tuple(dict.fromkeys(parts))
+
+    @property
+    def reference_peak(self) -> WaterReference | None:
+        """The water reference, if the spectra hold one."""
+        water = self.water_reference
+        return water if water is not None and water.present else None
 
     def concentration_bounds_mm(self) -> Tensor:
         """[2, metabolite]: the lows, then the highs."""
@@ -119,6 +182,17 @@ class Task:
     def spectrum(self, fid: Tensor) -> Tensor:
         """The complex spectrum in the protocol's window."""
         return self.protocol.window.spectrum(fid, self.acquisition)
+
+    def peak_snr_range(self) -> tuple[float, float]:
+        """The SNR range as a scan would show it: a main peak over one SD of the real spectrum."""
+        protocol = self.protocol
+        factor = protocol.snr.noise_sds
+        if protocol.snr.of_water and protocol.water_reference is not None:
+            basis = self.basis.select(self.names).broadened_to(sum(protocol.linewidth_hz) / 2)
+            typical = protocol.concentration_bounds_mm().mean(0) @ self.spectrum(basis.fids).real
+            water = protocol.water_reference.amplitude * math.sqrt(self.acquisition.points)
+            factor *= float(typical.max()) / water
+        return factor * protocol.snr.range[0], factor * protocol.snr.range[1]
 
     def target_spectra(self) -> Tensor:
         """Each metabolite's complex spectrum [metabolite, point] at the target linewidth."""

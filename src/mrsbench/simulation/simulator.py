@@ -19,7 +19,7 @@ from mrsbench.physics.signal import (
     voigt_decay,
 )
 from mrsbench.simulation.batch import Batch
-from mrsbench.simulation.protocol import Task
+from mrsbench.simulation.protocol import Protocol, Task
 from mrsbench.simulation.ranges import log_uniform, seeded, uniform
 
 # A fixed set is made in chunks of this size whatever the batch size, which would change the draws.
@@ -65,21 +65,19 @@ class Simulator:
             groups = table.group
             lines = torch.stack([table.line_fids(acquisition, f) for f in factors], 1).flatten(0, 1)
         elements = torch.cat([basis.select(protocol.names).fids, lines])
-        peaks_hz = offset_hz(
-            torch.tensor([singlet_ppm(name) for name in protocol.snr.peaks]),
-            acquisition.frequency_mhz,
-        )
         damped = elements * voigt(
             acquisition.time_s(), lorentz_hz=narrowest_hz - basis.linewidth_hz
         )
-        # After this many points even the narrowest line has under 0.1% of its height left to give.
-        lifetime = math.ceil(2.2 * acquisition.bandwidth_hz / narrowest_hz)
-        probe = voigt(acquisition.time_s()[:lifetime], peaks_hz).mean(0)
-        probe[0] /= 2
+        # The reference is the last element, at amplitude 1. It is probed even when switched off.
+        water = protocol.water_reference
+        if water is not None:
+            elements = torch.cat([elements, water.fid(basis)[None]])
+        self._probed = _probed(elements, protocol).to(device)
+        if water is not None and not water.present:
+            elements[-1] = 0
 
         self._elements = elements.to(device)
         self._integrals = protocol.window.spectrum(damped, acquisition).real.sum(-1).to(device)
-        self._probed = (elements[:, :lifetime] * probe.conj()).real.contiguous().to(device)
         self._interpolation = torch.linalg.vander(nodes).inverse().to(device)
         self._line_groups = groups.to(device)
         self._group_count = int(groups.max()) + 1
@@ -114,10 +112,11 @@ class Simulator:
         def own(bounds: tuple[float, float]) -> Tensor | None:
             return uniform(bounds, generator, count, len(low)) if any(bounds) else None
 
+        amplitudes = [concentrations_mm, self._draw_macromolecules(concentrations_mm, generator)]
+        if protocol.water_reference is not None:
+            amplitudes.append(concentrations_mm.new_ones(count, 1))
         signal = SignalParameters(
-            amplitudes=torch.cat(
-                [concentrations_mm, self._draw_macromolecules(concentrations_mm, generator)], dim=1
-            ),
+            amplitudes=torch.cat(amplitudes, dim=1),
             lorentz_hz=lorentz_hz,
             gauss_hz=gaussian_width_hz(linewidth_hz, lorentz_hz + self.basis.linewidth_hz),
             shift_hz=uniform(protocol.shift_hz, generator, count),
@@ -130,7 +129,7 @@ class Simulator:
         return Draw(signal, concentrations_mm, snr, linewidth_hz)
 
     def clean(self, signal: SignalParameters) -> Tensor:
-        """Metabolites and macromolecules, with no artefact and no noise."""
+        """Metabolites, macromolecules and any reference peak, with no artefact and no noise."""
         return synthesize(self._elements, self._time_s, signal)
 
     def peak_height(self, signal: SignalParameters) -> Tensor:
@@ -144,6 +143,10 @@ class Simulator:
         acquisition = self.protocol.acquisition
         peak = self.peak_height(draw.signal)
         fid = self.protocol.artefacts.apply(self.clean(draw.signal), peak, acquisition, generator)
+        water = self.protocol.water_reference
+        if self.protocol.snr.of_water and water is not None:
+            # The spectrum's noise SD is the FID's times the root of the number of points.
+            peak = torch.full_like(peak, water.amplitude * math.sqrt(acquisition.points))
         noise_sd = peak / (draw.snr * self.protocol.snr.noise_sds)
         fid = add_noise(fid, noise_sd, generator)
         return Batch(fid, draw.concentrations_mm, draw.snr, draw.linewidth_hz)
@@ -156,10 +159,28 @@ class Simulator:
         widths = uniform((-1, 1), generator, count, len(self._line_groups))
         weights = torch.linalg.vander(widths, N=_WIDTH_NODES) @ self._interpolation
         amplitudes = (areas[:, self._line_groups, None] * weights).flatten(1)
+        if settings.independent:
+            concentrations_mm = self._bounds_mm.mean(0)
         wanted = uniform(settings.ratio, generator, count) * (
             concentrations_mm @ self._integrals[:metabolites]
         )
         return amplitudes * (wanted / (amplitudes @ self._integrals[metabolites:]))[:, None]
+
+
+def _probed(elements: Tensor, protocol: Protocol) -> Tensor:
+    """What each early point of each element adds to the height that defines SNR."""
+    acquisition, water = protocol.acquisition, protocol.water_reference
+    if protocol.snr.of_water and water is not None:
+        ppm = [water.ppm]
+        elements = torch.cat([torch.zeros_like(elements[:-1]), elements[-1:]])
+    else:
+        ppm = [singlet_ppm(name) for name in protocol.snr.peaks]
+    # After this many points even the narrowest line has under 0.1% of its height left to give.
+    lifetime = math.ceil(2.2 * acquisition.bandwidth_hz / protocol.linewidth_hz[0])
+    peaks_hz = offset_hz(torch.tensor(ppm), acquisition.frequency_mhz)
+    probe = voigt(acquisition.time_s()[:lifetime], peaks_hz).mean(0)
+    probe[0] /= 2
+    return (elements[:, :lifetime] * probe.conj()).real.contiguous()
 
 
 def add_noise(fid: Tensor, noise_sd: Tensor, generator: Generator) -> Tensor:

@@ -1,0 +1,4 @@
+defaults:
+  - _simulated
+  - protocol: slaser3t
+  - _self_
