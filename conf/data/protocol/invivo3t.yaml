@@ -24,7 +24,7 @@ concentrations_mm:
   PE: [0, 3]
   sI: [0, 0.8]
   Tau: [0, 4]
-macromolecules: {table: measured_3t, ratio: [0.2, 1.5], area_spread: 0.5, width_spread: 0.3}
+macromolecules: {table: invivo_3t, ratio: [0.2, 1.5], area_spread: 0.5, width_spread: 0.3}
 snr: {range: [5, 150], log_uniform: true}
 linewidth_hz: [3.5, 16]
 gaussian_share: [0, 0.9]

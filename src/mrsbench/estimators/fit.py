@@ -23,7 +23,9 @@ class Fit(Estimator):
 
     def __init__(self, task: Task, settings: FitSettings) -> None:
         super().__init__(task, settings)
-        self.fitter = Fitter(task.basis, task.protocol.macromolecules.table, settings)
+        peak = task.protocol.reference_peak
+        inserted = None if peak is None else peak.fid(task.basis)
+        self.fitter = Fitter(task.basis, task.protocol.macromolecules.table, settings, inserted)
 
     def solve(self, fitter: Fitter, fid: Tensor) -> FitState:
         """Fit with `fitter`: this model's own, or one for a scan's grid and basis."""

@@ -16,8 +16,8 @@ from mrsbench.physics.signal import voigt
 from mrsbench.physics.tables import table
 
 _POSITIONS = 24
-# The components skip the common line shape, so they span the usual ones.
-_SHIM_PPM = (0.01, 0.08)
+# The components skip the common line shape, so they get a typical one.
+_SHIM_PPM = 0.025
 
 
 def background(
@@ -50,8 +50,10 @@ def typical_macromolecules(lines: LineTable) -> LineTable:
 def _family(acquisition: Acquisition, row: Mapping[str, Any]) -> Tensor:
     """Lines of equal height, at every position and width that `row` allows."""
     time_s, mhz = acquisition.time_s(), acquisition.frequency_mhz
-    if "ppm" not in row:
-        return (time_s == 0).to(torch.complex64)[None]
+    if "ringing_points" in row:
+        index = torch.arange(acquisition.points)
+        lengths = torch.tensor(row["ringing_points"])[:, None]
+        return ((-1) ** index * (-(index / lengths).clamp(max=30)).exp()).to(torch.complex64)
     ppm = torch.linspace(*row["ppm"], steps=_POSITIONS)[:, None]
     width_hz = mhz * torch.tensor(row["width_ppm"])
     gaussian = row.get("gaussian_share", 1.0)
@@ -62,16 +64,19 @@ def _family(acquisition: Acquisition, row: Mapping[str, Any]) -> Tensor:
 
 
 def _variations(acquisition: Acquisition, lines: LineTable, row: Mapping[str, Any]) -> Tensor:
-    """One SD of change in each group's area, and in each line's width and position."""
-    time_s, mhz = acquisition.time_s(), acquisition.frequency_mhz
-    each = lines.line_fids(acquisition)
-    changes = [
-        row["area_sd"] * lines.group_fids(acquisition),
-        lines.line_fids(acquisition, 1 + row["width_sd"]) - each,
-        each * (voigt(time_s, row["shift_sd_ppm"] * mhz) - 1),
-    ]
-    shims = voigt(time_s, lorentz_hz=torch.tensor(_SHIM_PPM) * mhz) / len(_SHIM_PPM) ** 0.5
-    return (torch.cat(changes)[:, None] * shims).flatten(0, 1)
+    """Evenly spaced humps in phase, each a share of the macromolecules around it.
+
+    They owe nothing to the table's own lines, so they also fill its gaps and move its peaks.
+    """
+    time_s, mhz, reach = acquisition.time_s(), acquisition.frequency_mhz, row["envelope_ppm"]
+    humps = []
+    for width_ppm, sd in row["humps"]:
+        ppm = torch.arange(*row["ppm"], width_ppm / 2)
+        nearness = (-(((ppm[:, None] - lines.ppm) / reach) ** 2)).exp()
+        areas = sd * (nearness @ lines.area) * width_ppm / (2 * reach)
+        shapes = voigt(time_s, offset_hz(ppm, mhz), _SHIM_PPM * mhz, width_ppm * mhz)
+        humps.append(areas[:, None] * shapes)
+    return torch.cat(humps)
 
 
 def _principal(family: Tensor, band: Band, count: int) -> Tensor:

@@ -45,7 +45,8 @@ def decompose(model: SpectralModel, state: FitState, fid: Tensor, points: int) -
 
     signal = model.signal(x, time_s)
     elements = shaped_elements(model.fids[:, : band.kept], time_s, signal)
-    *metabolites, macromolecules, ch2 = drawn(elements * signal.amplitudes[..., None]).unbind(1)
+    curves = drawn(elements * signal.amplitudes[..., None])
+    *metabolites, macromolecules = curves[:, : len(model.metabolites) + 1].unbind(1)
     weights = x[:, : len(model.background_fids), None]
     under = drawn(weights * model.background_fids[:, : band.kept])
     variation, lipids = (
@@ -59,4 +60,4 @@ def decompose(model: SpectralModel, state: FitState, fid: Tensor, points: int) -
     data = to_spectrum(fid[:, : band.kept] * voigt(time_s, -shift_hz), points)
     frequency_hz = frequency_axis_hz(points, acquisition.bandwidth_hz).to(ppm)
     data = (data * model.turn(x, frequency_hz)).real
-    return Decomposition(ppm, data, sum(components.values()) + ch2 + baseline, baseline, components)
+    return Decomposition(ppm, data, curves.sum(1) + under.sum(1), baseline, components)

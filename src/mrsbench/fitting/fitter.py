@@ -30,7 +30,7 @@ class FitSettings:
 
     range_ppm: Range = (0.2, 4.2)
     max_steps: PositiveInt = 20
-    prior_spread: Positive = 3.0
+    prior_spread: Positive = 1.0
 
 
 @dataclass(frozen=True)
@@ -62,12 +62,19 @@ class Fitter(nn.Module):
 
     background_gram: Tensor
 
-    def __init__(self, basis: Basis, macromolecule_table: str, settings: FitSettings) -> None:
+    def __init__(
+        self,
+        basis: Basis,
+        macromolecule_table: str,
+        settings: FitSettings,
+        inserted: Tensor | None = None,
+    ) -> None:
+        """`inserted` is the FID of a reference peak that the spectra hold beside the basis."""
         super().__init__()
         self.settings = settings
         self.band = Band(basis.acquisition, *settings.range_ppm)
         lines = line_table(macromolecule_table)
-        self.model = SpectralModel(basis, lines, self.band, settings.prior_spread)
+        self.model = SpectralModel(basis, lines, self.band, settings.prior_spread, inserted)
         self.search = ReferenceSearch(basis)
         rows = self.model.background_rows
         self.register_buffer("background_gram", rows @ rows.T, persistent=False)

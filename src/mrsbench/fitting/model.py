@@ -13,7 +13,7 @@ from mrsbench.fitting.priors import Group, Priors
 from mrsbench.physics.basis import Basis
 from mrsbench.physics.conventions import offset_hz
 from mrsbench.physics.macromolecules import LineTable
-from mrsbench.physics.metabolites import MACROMOLECULES, is_background, typical_mm
+from mrsbench.physics.metabolites import MACROMOLECULES, is_background, singlet_ppm, typical_mm
 from mrsbench.physics.signal import (
     GAUSSIAN_RATE,
     SignalParameters,
@@ -31,7 +31,8 @@ _STUDENT_DOF = 3
 class SpectralModel(nn.Module):
     """The parameters are the background's, then those of `jacobian` in the order of its rows.
 
-    The elements are the metabolites, the macromolecules, and a correction to creatine's CH2 peak.
+    The elements are the metabolites, the macromolecules, any `inserted` reference peak, and
+    corrections to two moieties.
     The phase and the delay turn the data, so that the background stays in one frame.
     """
 
@@ -41,7 +42,9 @@ class SpectralModel(nn.Module):
     coarse: Tensor
     size_weights: Tensor
 
-    def __init__(self, basis: Basis, lines: LineTable, band: Band, spread: float) -> None:
+    def __init__(
+        self, basis: Basis, lines: LineTable, band: Band, spread: float, inserted: Tensor | None
+    ) -> None:
         super().__init__()
         self.acquisition, self.band = basis.acquisition, band
         self.basis_linewidth_hz = basis.linewidth_hz
@@ -50,19 +53,21 @@ class SpectralModel(nn.Module):
             raise InputError("the basis holds only macromolecules and lipids, and no metabolite")
         lines = typical_macromolecules(lines)
         measured = MACROMOLECULES in basis.names
-        names, fids = self._elements(basis, lines)
+        names, fids = self._elements(basis, lines, inserted)
         self._count = len(names)
         typical = typical_mm(names)
 
         mhz = self.acquisition.frequency_mhz
         extra_hz = max(_TYPICAL_WIDTH_PPM * mhz - basis.linewidth_hz, 0.0)
-        spectra = band.spectrum(fids[:-1] * voigt(self.acquisition.time_s(), lorentz_hz=extra_hz))
-        magnitude = (typical[:, None] * spectra).sum(0).abs()
+        spectra = band.spectrum(
+            fids[: len(names)] * voigt(self.acquisition.time_s(), lorentz_hz=extra_hz)
+        )
+        magnitude = (typical[:, None] * spectra)[: len(self.metabolites) + 1].sum(0).abs()
         height, self.typical_magnitude = float(magnitude.max()), float(magnitude.mean())
         groups, background_fids = background(self.acquisition, band, height, lines, measured)
         self.priors = Priors([*groups, *self._groups(names, typical, spread)])
         weights = spectra.abs().square().sum(1).sqrt() * torch.tensor(
-            [not is_background(name) for name in names]
+            [name in self.metabolites for name in names]
         )
         for name, tensor in {
             "fids": fids,
@@ -86,21 +91,16 @@ class SpectralModel(nn.Module):
 
     def signal(self, x: Tensor, time_s: Tensor) -> SignalParameters:
         """The parameters for `fids` or `coarse`, without the phase, delay and background."""
-        bumps = self._bumps(time_s)
-        size, angle = (
-            self.part(x, "distortion_size") @ bumps,
-            self.part(x, "distortion_phase") @ bumps,
-        )
-        size = size.exp()
+        angle = self.part(x, "distortion_phase") @ self._bumps(time_s)
         return SignalParameters(
-            amplitudes=torch.cat([self.amplitudes(x), self.part(x, "creatine_ch2")], dim=1),
+            amplitudes=torch.cat([self.amplitudes(x), self.part(x, "moieties")], dim=1),
             lorentz_hz=self.part(x, "lorentz_hz")[:, 0],
             gauss_hz=self.part(x, "gauss_hz_squared")[:, 0].clamp(min=0).sqrt(),
             shift_hz=self.part(x, "shift_hz")[:, 0],
             phase_rad=torch.zeros_like(x[:, 0]),
             element_lorentz_hz=self.part(x, "own_width_hz"),
             element_shift_hz=self.part(x, "own_shift_hz"),
-            distortion=torch.complex(size * angle.cos(), size * angle.sin()),
+            distortion=torch.complex(angle.cos(), angle.sin()) * self._shoulders(x, time_s),
         )
 
     def turn(self, x: Tensor, frequency_hz: Tensor) -> Tensor:
@@ -130,9 +130,12 @@ class SpectralModel(nn.Module):
         signal = self.signal(x, time_s)
         shaped = shaped_elements(self.coarse, time_s, signal)
         fid = (signal.amplitudes[:, None] @ as_real(shaped)).unflatten(-1, (-1, 2))
+        fid = torch.view_as_complex(fid)
         factors = torch.cat([torch.stack([time_s**0, time_s, time_s**2]), self._bumps(time_s)])
-        common = self.band.coarse_spectrum(torch.view_as_complex(fid) * factors)
+        common = self.band.coarse_spectrum(fid * factors)
         model, by_time, by_square, bumps = common.split([1, 1, 1, len(factors) - 3], dim=1)
+        unshouldered = fid / self._shoulders(x, time_s)[:, None]
+        sides = self.band.coarse_spectrum(unshouldered * self._side_lines(time_s))
         elements = self.band.coarse_spectrum(shaped)
         own = self.band.coarse_spectrum(shaped[:, :count] * time_s.to(shaped.dtype))
         amplitudes = signal.amplitudes[:, :count, None]
@@ -143,7 +146,7 @@ class SpectralModel(nn.Module):
             own * (2j * math.pi * amplitudes),
             own * (-math.pi * amplitudes).to(own.dtype),
             1j * bumps,
-            bumps,
+            sides,
             1j * model,
             2j * math.pi * frequency_hz * model,
             2j * math.pi * by_time,
@@ -161,7 +164,18 @@ class SpectralModel(nn.Module):
         scaled = time_s.clamp(min=0) * self.acquisition.frequency_mhz / times[:, None]
         return 1 - (1 + scaled) * (-scaled.clamp(max=30)).exp()
 
-    def _elements(self, basis: Basis, lines: LineTable) -> tuple[tuple[str, ...], Tensor]:
+    def _side_lines(self, time_s: Tensor) -> Tensor:
+        """The change [line, time] from moving the whole area to a side line."""
+        ppm = time_s.new_tensor(table("fit.yaml")["side_lines_ppm"])
+        return voigt(time_s, ppm * self.acquisition.frequency_mhz) - 1
+
+    def _shoulders(self, x: Tensor, time_s: Tensor) -> Tensor:
+        lines = self._side_lines(time_s)
+        return 1 + self.part(x, "side_lines").to(lines.dtype) @ lines
+
+    def _elements(
+        self, basis: Basis, lines: LineTable, inserted: Tensor | None
+    ) -> tuple[tuple[str, ...], Tensor]:
         """The macromolecules are scaled so that a typical brain has amplitude 1."""
         acquisition = self.acquisition
         macromolecules = lines.line_fids(acquisition).sum(0)
@@ -169,14 +183,16 @@ class SpectralModel(nn.Module):
             measured = basis.select([MACROMOLECULES]).fids[0]
             sizes = self.band.spectrum(torch.stack([macromolecules, measured])).abs().sum(1)
             macromolecules = measured * (sizes[0] / sizes[1])
-        ch2_hz = offset_hz(_CREATINE_CH2_PPM, acquisition.frequency_mhz)
-        ch2 = 2 * voigt(acquisition.time_s(), ch2_hz, basis.linewidth_hz)
-        fids = torch.cat([basis.select(self.metabolites).fids, macromolecules[None], ch2[None]])
-        return (*self.metabolites, MACROMOLECULES), fids
+        others = {MACROMOLECULES: macromolecules}
+        if inserted is not None:
+            others["reference"] = inserted
+        fids = [*basis.select(self.metabolites).fids, *others.values(), *_moieties(basis)]
+        return (*self.metabolites, *others), torch.stack(fids)
 
     def _groups(self, names: tuple[str, ...], typical: Tensor, spread: float) -> list[Group]:
         rows, mhz = table("fit.yaml")["lines"], self.acquisition.frequency_mhz
         bumps = len(table("fit.yaml")["distortion_times"])
+        sides = len(table("fit.yaml")["side_lines_ppm"])
         width_hz = _TYPICAL_WIDTH_PPM * mhz
         free = Group("", 1, sd=1e6)
         amplitude = replace(free, dof=_STUDENT_DOF, relative=True, lowest=0.0)
@@ -184,11 +200,11 @@ class SpectralModel(nn.Module):
             Group.from_table("own_shift_hz", len(names), rows["own_shift_ppm"], mhz),
             Group.from_table("own_width_hz", len(names), rows["own_width_hz"], (mhz / 123) ** 0.5),
             Group.from_table("distortion_phase", bumps, rows["distortion_phase_rad"]),
-            Group.from_table("distortion_size", bumps, rows["distortion_size"]),
+            Group.from_table("side_lines", sides, rows["side_lines"]),
             replace(free, name="phase_rad", reach=0.3),
             Group.from_table("delay_s", 1, rows["first_order_deg_per_ppm"], 1 / (360 * mhz)),
             replace(free, name="shift_hz", sd=width_hz, reach=0.3 * width_hz),
-            Group.from_table("creatine_ch2", 1, rows["creatine_ch2"], relative=True),
+            Group.from_table("moieties", 2, rows["moieties"], relative=True),
             Group("lorentz_hz", 1, 2 * width_hz, lowest=-self.basis_linewidth_hz, reach=width_hz),
             Group("gauss_hz_squared", 1, 4 * width_hz**2, lowest=0.0, reach=width_hz**2),
             *(
@@ -196,3 +212,19 @@ class SpectralModel(nn.Module):
                 for name, mm in zip(names, typical.tolist(), strict=True)
             ),
         ]
+
+
+def _moieties(basis: Basis) -> Tensor:
+    """Creatine's CH2 singlet and NAA's aspartyl multiplets, each for 1 mM."""
+    acquisition, time_s = basis.acquisition, basis.acquisition.time_s()
+    ch2_hz = offset_hz(_CREATINE_CH2_PPM, acquisition.frequency_mhz)
+    ch2 = 2 * voigt(time_s, ch2_hz, basis.linewidth_hz)
+    if "NAA" not in basis.names:
+        return torch.stack([ch2, torch.zeros_like(ch2)])
+    naa = basis.select(["NAA"]).fids[0]
+    singlet = voigt(
+        time_s, offset_hz(singlet_ppm("tNAA"), acquisition.frequency_mhz), basis.linewidth_hz
+    )
+    shapes = torch.stack([singlet, singlet * time_s, singlet * time_s**2], dim=1)
+    aspartyl = naa - shapes @ torch.linalg.lstsq(shapes, naa[:, None]).solution[:, 0]
+    return torch.stack([ch2, aspartyl])

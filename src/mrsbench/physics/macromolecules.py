@@ -38,13 +38,15 @@ class LineTable:
 
 def table_for(acquisition: Acquisition) -> str:
     """The name of the table that suits a real scan at this field strength."""
-    return "rat_9p4t" if acquisition.field_tesla > 5 else "measured_3t"
+    return "rat_9p4t" if acquisition.field_tesla > 5 else "invivo_3t"
 
 
 def line_table(name: str) -> LineTable:
     tables = table("macromolecules.yaml")
     if name not in tables:
         raise InputError(f"no macromolecule table is named {name!r}; use {', '.join(tables)}")
+    if "blend" in tables[name]:
+        return _blend(tables[name]["blend"])
     groups = tables[name]["groups"]
     rows = []
     for index, group in enumerate(groups.values()):
@@ -54,3 +56,13 @@ def line_table(name: str) -> LineTable:
     indices, ppms, widths_hz, areas = torch.tensor(rows).T
     widths_ppm = widths_hz / tables[name]["frequency_mhz"]
     return LineTable(tuple(groups), indices.long(), ppms, widths_ppm, areas)
+
+
+def _blend(shares: dict[str, float]) -> LineTable:
+    groups: tuple[str, ...] = ()
+    columns = []
+    for name, share in shares.items():
+        part = line_table(name)
+        columns.append((part.group + len(groups), part.ppm, part.width_ppm, share * part.area))
+        groups += tuple(f"{name} {group}" for group in part.groups)
+    return LineTable(groups, *map(torch.cat, zip(*columns, strict=True)))

@@ -4,9 +4,11 @@ import torch
 from torch import Tensor
 
 from mrsbench.physics.acquisition import Acquisition
-from mrsbench.physics.conventions import to_spectrum
+from mrsbench.physics.conventions import REFERENCE_PPM, to_spectrum
 
 _ZERO_FILL = 4
+# In units of 1 / frequency_mhz: a second at 3 T.
+_NOISE_DURATION = 120
 
 
 def peak_height(fid: Tensor, acquisition: Acquisition, ppm: float, reach_ppm: float) -> Tensor:
@@ -39,13 +41,16 @@ def linewidth_hz(fid: Tensor, acquisition: Acquisition, ppm: float, reach_ppm: f
 def noise_sd(fid: Tensor, acquisition: Acquisition) -> Tensor:
     """The noise SD of the real spectrum, from the empty stretch above 8.6 ppm.
 
-    With a narrow bandwidth, the top tenth of the spectrum stands in. A cubic is taken off first,
-    for the tails of water and of the downfield signals.
+    With a narrow bandwidth the stretch moves down, clear of the receiver filter's edge. The FID
+    is faded in, which removes the tails of water and the broad downfield signals. Late points
+    do not count, as they may have been filtered or zero-filled.
     """
-    top_ppm = float(acquisition.ppm()[-1])
-    start_ppm = min(8.6, top_ppm - 0.1 * acquisition.bandwidth_hz / acquisition.frequency_mhz)
-    stretch = to_spectrum(fid)[..., acquisition.band(start_ppm, min(top_ppm, start_ppm + 3))]
-    count = stretch.shape[-1]
-    trend = torch.linalg.qr(torch.linalg.vander(torch.linspace(-1, 1, count), N=4)).Q.to(stretch)
-    residual = stretch - stretch @ trend @ trend.T
-    return (residual.abs().square().sum(-1) / (2 * (count - 4))).sqrt()
+    half_ppm = acquisition.bandwidth_hz / acquisition.frequency_mhz / 2
+    stop_ppm = min(REFERENCE_PPM + 0.85 * half_ppm, 11.6)
+    start_ppm = min(8.6, stop_ppm - 0.3 * half_ppm)
+    time_s = acquisition.time_s(fid.device)
+    end_s = min(_NOISE_DURATION / acquisition.frequency_mhz, float(time_s[-1]))
+    edge = (torch.minimum(time_s, end_s - time_s) / (0.15 * end_s)).clamp(0, 1)
+    window = torch.sin(edge * torch.pi / 2).square()
+    stretch = to_spectrum(fid * window)[..., acquisition.band(start_ppm, stop_ppm)]
+    return (stretch.abs().square().mean(-1) / (2 * window.square().mean())).sqrt()

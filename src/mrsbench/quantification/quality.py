@@ -29,7 +29,7 @@ FLAGS = {
     "ghost": "The residual holds a spurious echo.",
     "mirrored": "The spectrum was stored mirrored, and has been flipped.",
     "other_sequence": "The network was trained for another sequence or echo time.",
-    "outside_training": "The SNR, linewidth or a main ratio is outside the network's training range.",
+    "outside_training": "SNR, linewidth or a main ratio is outside the network's training range.",
     "prior_driven": "This value comes more from the network's training ranges than from the scan.",
 }
 
@@ -45,6 +45,7 @@ _POOR_RESIDUAL = 1.4
 _POOR_SHARE = 0.07
 _UNEXPLAINED_SHARE = 0.5
 _GHOST_POWER = 16
+_GHOST_HEIGHT = 0.03
 _GHOST_WINDOW = 48
 _RANGE_SLACK = 1.25
 
@@ -102,7 +103,7 @@ def assess_fit(model: SpectralModel, state: FitState, fid: Tensor, fitted: Estim
         "low_snr": snr < _LOW_SNR,
         "broad_lines": width_hz > _BROAD_PPM * acquisition.frequency_mhz,
         "lipid": (lipids > _LIPID_SHARE * height) & (lipids > 3 * noise),
-        "ghost": _has_ghost(band.phased(residual)),
+        "ghost": _has_ghost(band.phased(residual), height),
     }
     return Quality(snr, width_hz, ratio, flags)
 
@@ -110,7 +111,7 @@ def assess_fit(model: SpectralModel, state: FitState, fid: Tensor, fitted: Estim
 def outside_training(task: Task, quality: Quality, fitted: Estimate) -> Tensor:
     """Judged by the fit, since a network's own answer stays near the ranges that it knows."""
     protocol = task.protocol
-    snr_low, snr_high = (bound * protocol.snr.noise_sds for bound in protocol.snr.range)
+    snr_low, snr_high = task.peak_snr_range()
     width_low, width_high = protocol.linewidth_hz
     # Protocols define SNR on other peaks than the highest, which can stand twice as high.
     outside = (quality.snr < snr_low / _RANGE_SLACK) | (quality.snr > 2 * snr_high)
@@ -151,8 +152,8 @@ def _linewidth_hz(model: SpectralModel, x: Tensor) -> Tensor:
     return linewidth_hz(line.nan_to_num(0, 0, 0), grid, REFERENCE_PPM, 0.2)
 
 
-def _has_ghost(residual: Tensor) -> Tensor:
-    """A ghost is a late spot in the residual's spectrogram, whereas a misfit starts at time zero."""
+def _has_ghost(residual: Tensor, height: Tensor) -> Tensor:
+    """A ghost is a late spot in the residual's spectrogram; a misfit starts at time zero."""
     fid = torch.fft.ifft(residual)
     window = torch.hann_window(_GHOST_WINDOW, device=fid.device)
     frames = torch.nn.functional.pad(fid, (_GHOST_WINDOW // 2, 0)).unfold(
@@ -160,4 +161,5 @@ def _has_ghost(residual: Tensor) -> Tensor:
     )
     power = torch.fft.fft(frames * window).abs().square()
     late, early = power[:, 2:].amax(1), power[:, :2].amax(1)
-    return ((late > _GHOST_POWER * power.mean((1, 2))[:, None]) & (late > 2 * early)).any(1)
+    least = torch.maximum(_GHOST_POWER * power.mean((1, 2)), (_GHOST_HEIGHT * height).square())
+    return ((late > least[:, None]) & (late > 2 * early)).any(1)

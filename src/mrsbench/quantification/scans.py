@@ -101,7 +101,7 @@ def _not_below_zero(interval: Interval) -> Interval:
 
 
 def _example_rows(quality: Quality) -> list[int]:
-    """A typical spectrum and the one that fits worst, among those with a signal if there are any."""
+    """A typical spectrum and the one that fits worst, of those with a signal if there are any."""
     rows = (~quality.flags["empty"] & ~quality.flags["no_signal"]).nonzero()[:, 0]
     if not len(rows):
         return (~quality.flags["empty"]).nonzero()[:1, 0].tolist()

@@ -71,7 +71,7 @@ class Quantifier:
             flags["other_sequence"] = torch.full_like(scaled, self._differs(task.acquisition))
             inputs = self.for_network(fid, state, task.acquisition).nan_to_num(0, 0, 0)
             estimate = self.network.estimate(
-                self.network.from_scan(inputs, mm_per_unit is not None)
+                self.network.from_scan(inputs, mm_per_unit is not None, quality.linewidth_hz)
             )
         figures = (figure.cpu() for figure in (quality.snr, quality.linewidth_hz, quality.residual))
         snr, width_hz, residual = figures

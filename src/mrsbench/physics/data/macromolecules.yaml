@@ -36,20 +36,25 @@ rat_9p4t:
       lines: [[3.43, 32, 0.29], [3.66, 44, 0.29], [3.76, 32, 0.53], [3.86, 48, 0.36], [3.95, 68, 1]]
     M10: {area: 0.36, lines: [[4.22, 72, 0.91], [4.32, 60, 1], [4.43, 52, 0.36]]}
 
-# For real scans, where the thesis's table leaves gaps. The lines are ours, placed on the peaks of
-# the same collection's human 3 T spectrum, and the same script gives their areas.
+# Our own lines, placed on the peaks of the same collection's human 3 T spectrum and refined by the
+# same script.
 measured_3t:
   frequency_mhz: 123.2
   groups:
-    M09: {area: 0.72, lines: [[0.90, 17, 1], [0.86, 45, 0.2]]}
-    M12: {area: 0.27, lines: [[1.20, 18, 1]]}
-    M14: {area: 0.50, lines: [[1.39, 20, 1]]}
-    M17: {area: 0.77, lines: [[1.64, 28, 1]]}
-    M20: {area: 1.00, lines: [[1.90, 24, 0.55], [2.05, 20, 1]]}
-    M23: {area: 0.66, lines: [[2.27, 28, 1]]}
-    M26: {area: 0.52, lines: [[2.61, 36, 1]]}
-    M30: {area: 0.38, lines: [[3.00, 18, 1]]}
-    M32: {area: 0.24, lines: [[3.21, 20, 1]]}
-    M36: {area: 0.30, lines: [[3.56, 26, 1]]}
-    M39: {area: 0.70, lines: [[3.77, 20, 0.8], [3.93, 22, 1]]}
-    M42: {area: 0.21, lines: [[4.22, 36, 1]]}
+    M09: {area: 0.72, lines: [[0.89, 16, 1], [0.89, 39, 0.59]]}
+    M12: {area: 0.27, lines: [[1.20, 19, 1]]}
+    M14: {area: 0.38, lines: [[1.37, 18, 1]]}
+    M17: {area: 0.83, lines: [[1.62, 34, 1]]}
+    M20: {area: 1.00, lines: [[1.89, 29, 0.73], [2.04, 23, 1]]}
+    M23: {area: 0.78, lines: [[2.23, 27, 1], [2.39, 24, 0.4]]}
+    M26: {area: 0.42, lines: [[2.59, 31, 1]]}
+    M30: {area: 0.48, lines: [[3.00, 19, 1], [2.87, 28, 0.36]]}
+    M32: {area: 0.28, lines: [[3.19, 17, 1], [3.33, 16, 0.46]]}
+    M36: {area: 0.32, lines: [[3.57, 29, 1]]}
+    M39: {area: 0.62, lines: [[3.73, 16, 0.54], [3.89, 25, 1]]}
+    M42: {area: 0.31, lines: [[4.17, 50, 1]]}
+
+# For real scans at 3 T. The thesis's lines are sharp and leave gaps; the measured ones are smooth,
+# and from STEAM. A blend leaves smaller residuals on real PRESS scans than the measured ones alone.
+invivo_3t:
+  blend: {human_3t: 0.7, measured_3t: 0.3}

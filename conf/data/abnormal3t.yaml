@@ -1,0 +1,4 @@
+defaults:
+  - _simulated
+  - protocol: abnormal3t
+  - _self_
