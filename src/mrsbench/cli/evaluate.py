@@ -32,7 +32,7 @@ from mrsbench.errors import InputError
 from mrsbench.estimators.base import best_device, load_estimator
 from mrsbench.evaluation.assessment import assess
 from mrsbench.evaluation.studies.base import Bench, Study
-from mrsbench.io.files import require_new
+from mrsbench.io.files import require_new, require_writable
 from mrsbench.reports.run import METRICS_FILE, publish
 from mrsbench.reports.study import REPORT_FILE, publish_study
 
@@ -57,6 +57,7 @@ def main(arguments: list[str]) -> None:
     out = out or run / "evaluations" / f"{name}_{datetime.now():%Y-%m-%d_%H-%M-%S}"
     for result in METRICS_FILE, REPORT_FILE, f"{name}.csv", f"{name}.png":
         require_new(out / result, "choose another out=")
+    require_writable(out)
     if study:
         bench = Bench(models, data, scans)
         title = f"{name} study of {', '.join(bench.models)} on {data.settings.name}"

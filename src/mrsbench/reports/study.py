@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
 from mrsbench.evaluation.studies.findings import Chart, Findings, Image, Plot, Row
-from mrsbench.io.files import atomic_path
+from mrsbench.io.files import staged
 from mrsbench.io.tables import write_csv
 from mrsbench.reports.axes import COLOURS, panels
 from mrsbench.reports.pages import Section, Table, number, write_page
@@ -37,10 +37,6 @@ def publish_study(folder: Path, name: str, title: str, findings: Findings, confi
     summary = _table(findings.summary)
     columns = _columns(findings.rows)
     rows = ([row.get(column) for column in columns] for row in findings.rows)
-    write_csv(folder / f"{name}.csv", columns, rows)
-    for count, figure in enumerate(figures, 1):
-        with atomic_path(folder / (f"{name}_{count}.png" if count > 1 else f"{name}.png")) as path:
-            figure.savefig(path, dpi=100)
     sections = [
         Section("Summary", f"{name}.csv has every figure.", findings.notes, tables=[summary]),
         *(
@@ -49,7 +45,11 @@ def publish_study(folder: Path, name: str, title: str, findings: Findings, confi
         ),
         Section("Configuration", preformatted=config),
     ]
-    write_page(folder / REPORT_FILE, title, sections)
+    with staged(folder) as scratch:
+        write_csv(scratch / f"{name}.csv", columns, rows)
+        for count, figure in enumerate(figures, 1):
+            figure.savefig(scratch / (f"{name}_{count}.png" if count > 1 else f"{name}.png"))
+        write_page(scratch / REPORT_FILE, title, sections)
     print_table(summary)
     print(*findings.notes, f"Report: {folder / REPORT_FILE}", sep="\n")
 
@@ -61,16 +61,18 @@ def chart_figure(chart: Chart, colours: Mapping[str, str]) -> Figure:
     layout: Any = axes[0].get_gridspec()
     layout.update(hspace=0.55, bottom=0.9 / figure.get_figheight())
     figure.subplots_adjust()
-    explained: set[tuple[str, str]] = set()
+    explained: set[str] = set()
     for content, panel in zip(chart.panels, axes, strict=True):
         if isinstance(content, Image):
-            panel.imshow(content.values, origin="lower", aspect="auto", extent=content.extent)
+            values = content.values.numpy()
+            panel.imshow(values, origin="lower", aspect="auto", extent=content.extent)
         else:
             _draw(content, panel, colours)
-            keys = {(series.label, series.style) for series in content.series}
-            if len(keys) > 1 and not keys <= explained:
-                panel.legend(fontsize=7, frameon=False)
-                explained |= keys
+            handles, labels = panel.get_legend_handles_labels()
+            first = {label: handles[labels.index(label)] for label in labels}
+            if len(first) > 1 and not set(first) <= explained:
+                panel.legend(first.values(), first, fontsize=7, frameon=False)
+                explained |= set(first)
         panel.set_title(content.title, fontsize=10, parse_math=False)
         panel.set_xlabel(content.x_label, fontsize=8)
         panel.set_ylabel(content.y_label, fontsize=8)
