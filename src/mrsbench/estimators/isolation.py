@@ -101,6 +101,7 @@ class Isolation(Estimator):
             if name in areas.names or set(parts_of(name)) & set(task.names) <= set(targets)
         )
         self.interval_factors = torch.ones(2, len(self.names))
+        self.slopes = torch.ones(len(self.names))
         self.targets, self.areas = targets, areas
         groups = [targets] if settings.shared else [(name,) for name in targets]
         self.isolators: Any = nn.ModuleList(
