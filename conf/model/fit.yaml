@@ -6,4 +6,4 @@ model:
   estimator:
     range_ppm: [0.2, 4.2]
     max_steps: 20
-    prior_spread: 1.0
+    prior_spread: 3.0

@@ -38,8 +38,8 @@ def background(
     row = table("fit.yaml")["macromolecules"]
     components = _principal(_variations(acquisition, lines, row), band, row["components"])
     sd = row["measured_factor"] if measured else 1.0
-    groups.append(Group("macromolecule_variation", len(components), sd, row["dof"], relative=True))
-    return groups, torch.cat([*fids, components])
+    variation = Group("macromolecule_variation", len(components), sd, row["dof"], relative=True)
+    return [variation, *groups], torch.cat([components, *fids])
 
 
 def typical_macromolecules(lines: LineTable) -> LineTable:

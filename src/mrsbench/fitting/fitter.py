@@ -16,8 +16,8 @@ from mrsbench.physics.signal import voigt
 from mrsbench.preprocessing.referencing import ReferenceSearch
 from mrsbench.simulation.ranges import Positive, Range
 
-# Jacobians of this many spectra stay in a CPU's cache.
-_CPU_CHUNK = 16
+# Jacobians of this many spectra stay in a CPU's last cache.
+_CPU_CHUNK = 32
 # A fit has converged when a step's squared length is below this, in standard deviations.
 _CONVERGED = 0.5
 # Of the spectrum's RMS, so that a noise-free simulation can be fitted too.
@@ -30,7 +30,7 @@ class FitSettings:
 
     range_ppm: Range = (0.2, 4.2)
     max_steps: PositiveInt = 20
-    prior_spread: Positive = 1.0
+    prior_spread: Positive = 3.0
 
 
 @dataclass(frozen=True)
@@ -147,9 +147,15 @@ class Fitter(nn.Module):
         step = bounded_step(curvature, gradient / noise + precision * (mean - x), least_change)
 
         x = x + step.change
-        determined = (1 - step.root.square().sum(1) * precision).clamp(min=0)
-        count, first = len(model.metabolites), x.shape[1] - model.amplitudes(x).shape[1]
-        root = step.root[:, first:, first : first + count]
+        # The macromolecules' many parameters come first. Their prior hardly adapts, so a rough
+        # variance will do for them, which saves most of the inversion.
+        rough = priors.slices["macromolecule_variation"].stop
+        root = step.covariance_root(rough)
+        diagonal = step.factor.diagonal(dim1=1, dim2=2)[:, :rough]
+        variance = torch.cat([diagonal**-2, torch.linalg.vecdot(root, root, dim=1)], dim=1)
+        determined = (1 - variance * precision).clamp(min=0)
+        elements = model.amplitudes(x).shape[1]
+        root = root[:, -elements:, -elements:][..., : len(model.metabolites)]
         misfit = self._misfit(residual, jacobian, step, determined.sum(1))
         return FitState(
             state.spectrum,

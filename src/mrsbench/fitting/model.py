@@ -143,20 +143,24 @@ class SpectralModel(nn.Module):
         model = model + self.background(x)[:, None]
         frequency_hz = self.band.frequency_hz
         rows = [
-            own * (2j * math.pi * amplitudes),
-            own * (-math.pi * amplitudes).to(own.dtype),
-            1j * bumps,
-            sides,
-            1j * model,
-            2j * math.pi * frequency_hz * model,
-            2j * math.pi * by_time,
-            elements[:, count:],
-            -math.pi * by_time,
-            -GAUSSIAN_RATE * by_square,
-            elements[:, :count],
+            (own, 2j * math.pi * amplitudes),
+            (own, -math.pi * amplitudes.to(own.dtype)),
+            (bumps, 1j),
+            (sides, 1),
+            (model, 1j),
+            (model, 2j * math.pi * frequency_hz),
+            (by_time, 2j * math.pi),
+            (elements[:, count:], 1),
+            (by_time, -math.pi),
+            (by_square, -GAUSSIAN_RATE),
+            (elements[:, :count], 1),
         ]
+        sizes = [part.shape[1] for part, _ in rows]
+        jacobian = model.new_empty(len(x), sum(sizes), len(frequency_hz))
+        for (part, factor), out in zip(rows, jacobian.split(sizes, dim=1), strict=True):
+            torch.mul(part, factor, out=out)
         residual = spectrum * self.turn(x, frequency_hz) - model[:, 0]
-        return as_real(residual), as_real(torch.cat(rows, dim=1))
+        return as_real(residual), as_real(jacobian)
 
     def _bumps(self, time_s: Tensor) -> Tensor:
         """Smooth steps [step, time] that start flat, from which the distortion is built."""

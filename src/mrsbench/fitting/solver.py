@@ -12,14 +12,17 @@ _JITTER = 2e-6
 
 @dataclass(frozen=True)
 class Step:
-    """`root` is lower triangular, and `root.mT @ root` is the covariance.
-
-    `length` is the step's squared length in standard deviations.
-    """
+    """`factor` is the curvature's Cholesky factor, and `length` the step's squared length in SDs."""
 
     change: Tensor
-    root: Tensor
+    factor: Tensor
     length: Tensor
+
+    def covariance_root(self, first: int) -> Tensor:
+        """`root.mT @ root` is the covariance of the parameters from `first` on."""
+        corner = self.factor[:, first:, first:]
+        identity = torch.eye(corner.shape[1], device=corner.device, dtype=corner.dtype)
+        return torch.linalg.solve_triangular(corner, identity, upper=False)
 
 
 def bounded_step(curvature: Tensor, gradient: Tensor, least_change: Tensor) -> Step:
@@ -29,18 +32,18 @@ def bounded_step(curvature: Tensor, gradient: Tensor, least_change: Tensor) -> S
     `curvature` is overwritten. A spectrum whose matrix cannot be factored gets NaN.
     """
     curvature.diagonal(dim1=1, dim2=2).mul_(1 + _JITTER)
-    factor, failed = torch.linalg.cholesky_ex(curvature)
-    identity = torch.eye(factor.shape[1], device=factor.device, dtype=factor.dtype)
-    root = torch.linalg.solve_triangular(factor, identity, upper=False)
-    whitened = _times(root, gradient).masked_fill(failed[:, None] > 0, torch.nan)
+    # The matrix is symmetric, and its transpose is laid out as LAPACK wants it.
+    factor, failed = torch.linalg.cholesky_ex(curvature.mT)
+    whitened = torch.linalg.solve_triangular(factor, gradient[..., None], upper=False)[..., 0]
+    whitened = whitened.masked_fill(failed[:, None] > 0, torch.nan)
     count = least_change.shape[1]
     corner = factor[:, -count:, -count:].double()
     reduced = _times(corner, whitened[:, -count:].double())
     bounded = _solve_bounded(corner @ corner.mT, reduced, least_change.double())
     whitened[:, -count:] = _times(corner.mT, bounded)
-    change = _times(root.mT, whitened)
+    change = torch.linalg.solve_triangular(factor.mT, whitened[..., None], upper=True)[..., 0]
     change[:, -count:] = bounded
-    return Step(change, root, whitened.square().sum(1))
+    return Step(change, factor, whitened.square().sum(1))
 
 
 def _solve_bounded(matrix: Tensor, vector: Tensor, lowest: Tensor) -> Tensor:
