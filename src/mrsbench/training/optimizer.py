@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, PositiveInt
 from torch import nn, optim
@@ -28,7 +28,9 @@ class OptimizerSettings:
     drop_factor: Positive
     momentum: Annotated[float, Field(ge=0, lt=1)]
 
-    def build(self, parameters: Iterable[nn.Parameter]) -> optim.Optimizer:
+    def build(
+        self, parameters: Iterable[nn.Parameter] | Iterable[dict[str, Any]]
+    ) -> optim.Optimizer:
         rate, decay = self.learning_rate, self.weight_decay
         match self.name:
             case "adamw":

@@ -12,6 +12,7 @@ from torch import Tensor
 from mrsbench.io.bases import cached_basis, read_basis
 from mrsbench.physics.metabolites import MACROMOLECULES
 from mrsbench.simulation.batch import Batch
+from mrsbench.simulation.elements import mixed, relaxed
 from mrsbench.simulation.protocol import Protocol, Task
 from mrsbench.simulation.ranges import Split, seeded
 from mrsbench.simulation.simulator import Simulator
@@ -68,12 +69,13 @@ class SimulatedData(SpectraData):
 def make_task(protocol: Protocol, basis_file: Path | None) -> Task:
     acquisition = protocol.acquisition
     if basis_file is None:
-        return Task(
-            protocol, cached_basis(protocol.names, acquisition, protocol.basis_linewidth_hz)
-        )
+        basis = cached_basis(protocol.ingredients, acquisition, protocol.basis_linewidth_hz)
+        basis = relaxed(basis, protocol.singlet_t2)
+        return Task(protocol, mixed(basis, protocol.names, protocol.mixtures))
     basis, notes = read_basis(basis_file, acquisition)
     for note in notes:
         print(f"{basis_file}: {note}")
     names = [*protocol.names, *({MACROMOLECULES} & set(basis.names))]
-    basis = basis.select(names).resampled(acquisition).broadened_to(protocol.basis_linewidth_hz)
+    basis = mixed(basis, names, protocol.mixtures)
+    basis = basis.resampled(acquisition).broadened_to(protocol.basis_linewidth_hz)
     return Task(replace(protocol, basis_linewidth_hz=basis.linewidth_hz), basis)

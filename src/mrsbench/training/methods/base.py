@@ -50,6 +50,11 @@ class Method(lightning.LightningModule, ABC):
     def prepare(self, data: SpectraData) -> None:
         """Called before training from scratch, on the CPU: set what comes from the data."""
 
+    def parameter_groups(self) -> list[dict[str, Any]]:
+        """The optimiser's groups, each with the `peak_lr` that the schedule scales."""
+        weights = [weight for weight in self.parameters() if weight.requires_grad]
+        return [{"params": weights, "peak_lr": self.settings.optimizer.learning_rate}]
+
     def finish(self, data: SpectraData) -> None:
         """Called after training and before calibration, in one process."""
 
@@ -75,7 +80,7 @@ class Method(lightning.LightningModule, ABC):
         settings = self.settings.optimizer
         factor = settings.rate_factor(self.global_step, self._total_steps, self.current_epoch)
         for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = settings.learning_rate * factor
+            group["lr"] = group["peak_lr"] * factor
 
     def training_step(self, batch: Batch) -> Tensor:
         loss = self.loss(batch)
@@ -87,4 +92,4 @@ class Method(lightning.LightningModule, ABC):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         self._total_steps = self.trainer.estimated_stepping_batches
-        return self.settings.optimizer.build(p for p in self.parameters() if p.requires_grad)
+        return self.settings.optimizer.build(self.parameter_groups())
