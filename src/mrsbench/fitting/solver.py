@@ -12,7 +12,7 @@ _JITTER = 2e-6
 
 @dataclass(frozen=True)
 class Step:
-    """`factor` is the curvature's Cholesky factor, and `length` the step's squared length in SDs."""
+    """`factor` is the curvature's Cholesky factor, and `length` the squared length in SDs."""
 
     change: Tensor
     factor: Tensor

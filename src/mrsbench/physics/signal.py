@@ -104,7 +104,8 @@ def gaussian_width_hz(fwhm_hz: Tensor, lorentz_hz: Tensor) -> Tensor:
 
     Inverts the approximation of Olivero and Longbothum, JQSRT 1977;17:233.
     """
-    return ((fwhm_hz - 0.5346 * lorentz_hz) ** 2 - 0.2166 * lorentz_hz**2).clamp(min=0).sqrt()
+    # The floor keeps the root's gradient finite for a Lorentzian line.
+    return ((fwhm_hz - 0.5346 * lorentz_hz) ** 2 - 0.2166 * lorentz_hz**2).clamp(min=1e-12).sqrt()
 
 
 def _common_lineshape(time_s: Tensor, parameters: SignalParameters) -> Tensor:

@@ -1,7 +1,7 @@
 """The batch simulator: draw parameters, make the clean signal, add noise."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -20,13 +20,16 @@ from mrsbench.physics.signal import (
 )
 from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.protocol import Protocol, Task
-from mrsbench.simulation.ranges import log_uniform, seeded, uniform
+from mrsbench.simulation.ranges import seeded, uniform
 
 # A fixed set is made in chunks of this size whatever the batch size, which would change the draws.
 CHUNK = 64
 # A line of any width in range is interpolated between this many fixed ones, so that all the
 # macromolecules cost one matrix product. The error is under 0.1% of a line at a spread of 20%.
 _WIDTH_NODES = 4
+
+# Given a range and a shape, values [spectrum, *shape] from that range.
+Pick = Callable[..., Tensor]
 
 
 @dataclass(frozen=True)
@@ -100,37 +103,44 @@ class Simulator:
         self, count: int, generator: Generator, concentrations_mm: Tensor | None = None
     ) -> Draw:
         """Draw all parameters, or all but the concentrations if those are given."""
-        protocol = self.protocol
-        low, high = self._bounds_mm
-        drawn = torch.lerp(low, high, uniform((0, 1), generator, count, len(low)))
-        concentrations_mm = drawn if concentrations_mm is None else concentrations_mm
-        linewidth_hz = uniform(protocol.linewidth_hz, generator, count)
-        lorentz_hz = (linewidth_hz - self.basis.linewidth_hz) * (
-            1 - uniform(protocol.gaussian_share, generator, count)
+        return self.place(
+            lambda bounds, *shape: uniform(bounds, generator, count, *shape), concentrations_mm
         )
 
-        def own(bounds: tuple[float, float]) -> Tensor | None:
-            return uniform(bounds, generator, count, len(low)) if any(bounds) else None
+    def place(self, pick: Pick, concentrations_mm: Tensor | None = None) -> Draw:
+        """The parameters that follow from the values which `pick` takes from each range."""
+        protocol = self.protocol
+        low, high = self._bounds_mm
+        drawn = torch.lerp(low, high, pick((0, 1), len(low)))
+        concentrations_mm = drawn if concentrations_mm is None else concentrations_mm
+        linewidth_hz = pick(protocol.linewidth_hz)
+        lorentz_hz = (linewidth_hz - self.basis.linewidth_hz) * (1 - pick(protocol.gaussian_share))
 
-        amplitudes = [concentrations_mm, self._draw_macromolecules(concentrations_mm, generator)]
+        def own(bounds: tuple[float, float]) -> Tensor | None:
+            return pick(bounds, len(low)) if any(bounds) else None
+
+        amplitudes = [concentrations_mm, self._macromolecules(concentrations_mm, pick)]
         if protocol.water_reference is not None:
-            amplitudes.append(concentrations_mm.new_ones(count, 1))
+            amplitudes.append(torch.ones_like(concentrations_mm[:, :1]))
         signal = SignalParameters(
             amplitudes=torch.cat(amplitudes, dim=1),
             lorentz_hz=lorentz_hz,
             gauss_hz=gaussian_width_hz(linewidth_hz, lorentz_hz + self.basis.linewidth_hz),
-            shift_hz=uniform(protocol.shift_hz, generator, count),
-            phase_rad=uniform(protocol.phase_deg, generator, count).deg2rad(),
+            shift_hz=pick(protocol.shift_hz),
+            phase_rad=pick(protocol.phase_deg).deg2rad(),
             element_lorentz_hz=own(protocol.own_linewidth_hz),
             element_shift_hz=own(protocol.own_shift_hz),
         )
-        draw_snr = log_uniform if protocol.snr.log_uniform else uniform
-        snr = draw_snr(protocol.snr.range, generator, count)
+        least, most = protocol.snr.range
+        if protocol.snr.log_uniform:
+            snr = pick((math.log(least), math.log(most))).exp()
+        else:
+            snr = pick((least, most))
         return Draw(signal, concentrations_mm, snr, linewidth_hz)
 
-    def clean(self, signal: SignalParameters) -> Tensor:
+    def clean(self, signal: SignalParameters, points: int | None = None) -> Tensor:
         """Metabolites, macromolecules and any reference peak, with no artefact and no noise."""
-        return synthesize(self._elements, self._time_s, signal)
+        return synthesize(self._elements[:, :points], self._time_s[:points], signal)
 
     def peak_height(self, signal: SignalParameters) -> Tensor:
         """The height that defines SNR: of the clean spectrum, phased, at the protocol's peaks."""
@@ -143,27 +153,29 @@ class Simulator:
         acquisition = self.protocol.acquisition
         peak = self.peak_height(draw.signal)
         fid = self.protocol.artefacts.apply(self.clean(draw.signal), peak, acquisition, generator)
-        water = self.protocol.water_reference
-        if self.protocol.snr.of_water and water is not None:
-            # The spectrum's noise SD is the FID's times the root of the number of points.
-            peak = torch.full_like(peak, water.amplitude * math.sqrt(acquisition.points))
-        noise_sd = peak / (draw.snr * self.protocol.snr.noise_sds)
-        fid = add_noise(fid, noise_sd, generator)
+        fid = add_noise(fid, self.noise_sd(draw, peak), generator)
         return Batch(fid, draw.concentrations_mm, draw.snr, draw.linewidth_hz)
 
-    def _draw_macromolecules(self, concentrations_mm: Tensor, generator: Generator) -> Tensor:
+    def noise_sd(self, draw: Draw, peak: Tensor) -> Tensor:
+        """In the real spectrum, where `peak` is the draw's `peak_height`."""
+        protocol = self.protocol
+        if protocol.snr.of_water and protocol.water_reference is not None:
+            # The spectrum's noise SD is the FID's times the root of the number of points.
+            root = math.sqrt(protocol.acquisition.points)
+            peak = torch.full_like(peak, protocol.water_reference.amplitude * root)
+        return peak / (draw.snr * protocol.snr.noise_sds)
+
+    def _macromolecules(self, concentrations_mm: Tensor, pick: Pick) -> Tensor:
         """The amplitude of each line at each of its fixed widths."""
         settings = self.protocol.macromolecules
-        count, metabolites = concentrations_mm.shape
-        areas = 1 + settings.area_spread * uniform((-1, 1), generator, count, self._group_count)
-        widths = uniform((-1, 1), generator, count, len(self._line_groups))
+        metabolites = concentrations_mm.shape[1]
+        areas = 1 + settings.area_spread * pick((-1, 1), self._group_count)
+        widths = pick((-1, 1), len(self._line_groups))
         weights = torch.linalg.vander(widths, N=_WIDTH_NODES) @ self._interpolation
         amplitudes = (areas[:, self._line_groups, None] * weights).flatten(1)
         if settings.independent:
             concentrations_mm = self._bounds_mm.mean(0)
-        wanted = uniform(settings.ratio, generator, count) * (
-            concentrations_mm @ self._integrals[:metabolites]
-        )
+        wanted = pick(settings.ratio) * (concentrations_mm @ self._integrals[:metabolites])
         return amplitudes * (wanted / (amplitudes @ self._integrals[metabolites:]))[:, None]
 
 
