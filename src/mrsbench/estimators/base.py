@@ -136,13 +136,18 @@ def estimator_type(kind: str) -> type[Estimator]:
     return _KINDS[kind]
 
 
+def build_estimator(kind: str, task: Task, settings: Any) -> Estimator:
+    """An untrained estimator, from `settings` as a model file stores them."""
+    built = estimator_type(kind)
+    return built(task, parse(built.settings_type, settings, "settings"))
+
+
 def load_estimator(path: Path) -> Estimator:
     """Load a model file, or the model of a run folder, onto the CPU."""
     stored = read_model(path)
-    kind = estimator_type(stored.kind)
-    estimator = kind(stored.task, parse(kind.settings_type, stored.settings, "settings"))
+    estimator = build_estimator(stored.kind, stored.task, stored.settings)
     try:
-        estimator.load_state_dict({"slopes": estimator.slopes, **stored.state})
+        estimator.load_state_dict(stored.state)
     except RuntimeError as error:
         raise InputError(f"{path} is damaged: its weights do not match its settings") from error
     return estimator.eval()

@@ -1,0 +1,9 @@
+# by_size takes the compact value, then the paper's.
+estimator:
+  input: joined
+  net:
+    stem_stride: ${by_size:[32],null}
+    max_width: ${by_size:32,null}
+    shortest: ${by_size:64,1}
+optimizer:
+  learning_rate: ${by_size:4e-3,2e-4}

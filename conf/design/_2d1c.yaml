@@ -1,0 +1,3 @@
+defaults: [_2d2c, _self_]
+
+estimator: {input: spectrogram_1c}

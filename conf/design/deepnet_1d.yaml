@@ -1,0 +1,2 @@
+# @package model
+defaults: [_1d, _deepnet, _self_]

@@ -1,0 +1,8 @@
+# @package model
+defaults: [_2d1c, _resnet, _self_]
+
+estimator:
+  net:
+    inner_widths: [32, 64]
+    outer_widths: [128, 256]
+    kernels: ${by_size:[[13],[7]],[[13,11,9],[7,5,3]]}

@@ -1,0 +1,7 @@
+# @package model
+defaults: [_2d2c, _shallownet, _self_]
+
+estimator:
+  net:
+    kernels: [11, 9, 5]
+    repeats: 2

@@ -1,0 +1,10 @@
+# @package model
+estimator:
+  net:
+    levels: ${by_size:[[32,32],[32,32],[32,32]],[[32,64],[64,128],[128,256],[256,512]]}
+    stem_stride: ${by_size:32,1}
+  shared: ${by_size:true,false}
+  relative: ${by_size:true,false}
+  width_factors: {}
+optimizer:
+  learning_rate: ${by_size:1e-2,1e-3}

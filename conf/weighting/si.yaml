@@ -1,0 +1,5 @@
+# @package _global_
+defaults: [_weighted, _self_]
+
+data:
+  weighting: {extremes: [sI]}

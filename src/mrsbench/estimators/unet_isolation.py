@@ -1,0 +1,110 @@
+"""Rizzo's two-step method: predict each metabolite's spectrum, then integrate it."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from mrsbench.errors import InputError
+from mrsbench.estimators.base import ExampleRows
+from mrsbench.estimators.estimate import Estimate
+from mrsbench.estimators.supervised import AmplitudeNetwork
+from mrsbench.nets.isolation_unet import IsolationUNet, UNetLayout
+from mrsbench.physics.basis import Basis
+from mrsbench.simulation.batch import Batch
+from mrsbench.simulation.elements import Name
+from mrsbench.simulation.protocol import Task
+from mrsbench.simulation.ranges import Positive
+
+# A spectrum is integrated where the metabolite's own reaches this share of its top.
+_PEAK_LEVEL = 0.05
+_EXAMPLE_METABOLITES = 5
+
+
+@dataclass(frozen=True)
+class UNetIsolationSettings:
+    """`shared` makes one net with an output for each metabolite, in place of a net for each.
+
+    With `relative` an output is a gain on the metabolite's known spectrum, so that its multiplets
+    need not be learnt. `width_factors` widen or narrow the nets of single metabolites.
+    """
+
+    net: UNetLayout
+    shared: bool
+    relative: bool
+    width_factors: dict[Name, Positive]
+
+    def __post_init__(self) -> None:
+        if self.shared and self.width_factors:
+            raise InputError("width_factors need a net for each metabolite; set shared=false")
+
+
+class UNetIsolation(AmplitudeNetwork):
+    kind = "unet_isolation"
+    settings_type = UNetIsolationSettings
+    chunk_size = 64
+    shapes: Tensor  # [output, point]
+    templates: Tensor
+    integration: Tensor
+
+    def __init__(self, task: Task, settings: UNetIsolationSettings) -> None:
+        super().__init__(task, settings, task.protocol.window.points)
+        shapes, names = task.target_spectra().real, task.names
+        if self.water is not None:
+            shapes, names = torch.cat([shapes, _water_spectrum(task)]), (*names, "water")
+        factors = [1.0] if settings.shared else [settings.width_factors.get(n, 1.0) for n in names]
+        self.nets = nn.ModuleList(
+            IsolationUNet(shapes.shape[1], self.outputs // len(factors), settings.net, factor)
+            for factor in factors
+        )
+        tops = shapes.abs().amax(1, keepdim=True)
+        # Inverted parts of a multiplet count with their sign turned, so that they cannot cancel.
+        signs = shapes.sign() * (shapes.abs() >= _PEAK_LEVEL * tops)
+        integration = signs / (signs * shapes).sum(1, keepdim=True)
+        self.register_buffer("shapes", shapes, persistent=False)
+        self.register_buffer("templates", shapes if settings.relative else tops, persistent=False)
+        self.register_buffer("integration", integration, persistent=False)
+
+    def input_form(self, spectrum: Tensor) -> Tensor:
+        return spectrum.real
+
+    def spectra(self, inputs: Tensor) -> Tensor:
+        """Each metabolite's, and last the water's: [spectrum, output, point], over the norm."""
+        mean = self.target_scaler.offset[:, None] * self.shapes
+        return mean + self.target_scaler.scale[:, None] * self._departures(inputs)
+
+    def amplitudes(self, inputs: Tensor) -> Tensor:
+        return (self.spectra(inputs) * self.integration).sum(-1)
+
+    def loss(self, batch: Batch) -> Tensor:
+        """The squared error of the spectra, over that of predicting their mean."""
+        inputs, norm = self.inputs(batch.fid)
+        targets = self.target_scaler(self.true_amplitudes(batch.concentrations_mm, norm))
+        error = torch.addcmul(self._departures(inputs), targets[..., None], self.shapes, value=-1)
+        return ((error * error).sum(-1) / self.shapes.square().sum(1)).mean()
+
+    @torch.no_grad()
+    def example_rows(self, batch: Batch, estimate: Estimate) -> ExampleRows:
+        self.eval()
+        inputs, norm = self.inputs(batch.fid.to(self.device))
+        predicted, shapes = (self.spectra(inputs) * norm[..., None]).cpu(), self.shapes.cpu()
+        rows = super().example_rows(batch, estimate)
+        heights = batch.concentrations_mm.mean(0) * shapes[: len(self.metabolites)].amax(1)
+        tallest = heights.argsort(descending=True)
+        for index in tallest[:: -(-len(tallest) // _EXAMPLE_METABOLITES)].tolist():
+            truth = batch.concentrations_mm[:, index, None] * shapes[index]
+            rows[self.metabolites[index]] = {"truth": truth, "prediction": predicted[:, index]}
+        return rows
+
+    def _departures(self, inputs: Tensor) -> Tensor:
+        """Of the spectra from their means, in SDs of each amplitude."""
+        return torch.cat([net(inputs) for net in self.nets], dim=1).float() * self.templates
+
+
+def _water_spectrum(task: Task) -> Tensor:
+    """[1, point]: of 1 mM, at the target linewidth."""
+    water, basis = task.protocol.reference_peak, task.basis
+    assert water is not None
+    fid = water.fid(basis)[None] / water.concentration_mm
+    alone = Basis(("water",), fid, basis.acquisition, basis.linewidth_hz)
+    return task.spectrum(alone.broadened_to(task.protocol.target_linewidth_hz).fids).real
