@@ -1,16 +1,24 @@
 """usage: mrsbench simulate data=NAME count=N out=FILE [seed=N] [data.KEY=VALUE ...]
+       mrsbench simulate data=NAME shape=[X,Y,Z] out=FILE [seed=N] [data.KEY=VALUE ...]
 
 Write simulated spectra with their truth. FILE ends in .h5 for an HDF5 set, or in .nii.gz or .nii
 for NIfTI-MRS, whose truth goes to a CSV table beside it.
+
+shape gives a brain-like MRSI volume with a lesion, as NIfTI-MRS, with a mask of each.
 """
+
+import math
+from collections.abc import Iterable
 
 from pydantic import NonNegativeInt, PositiveInt
 
 from mrsbench.cli.config import answer_help, build, compose, config_errors, take_path
 from mrsbench.errors import InputError
-from mrsbench.io.simulated import write_simulated
+from mrsbench.io.simulated import write_simulated, write_volume
 from mrsbench.reports.terminal import progress
 from mrsbench.schema import parse
+from mrsbench.simulation.batch import Batch
+from mrsbench.simulation.phantom import Phantom
 from mrsbench.simulation.simulator import CHUNK
 from mrsbench.training.data.simulated import SimulatedData
 
@@ -22,13 +30,24 @@ def main(arguments: list[str]) -> None:
         raise InputError("out is needed; add out=FILE.h5 or out=FILE.nii.gz")
     with config_errors():
         config = compose("simulate", arguments)
-        count = parse(PositiveInt, config.count, "count")
+        if (config.count is None) == (config.shape is None):
+            raise InputError("give either count=N for spectra, or shape=[X,Y,Z] for a volume")
+        shape = None
+        if config.shape is not None:
+            shape = parse(tuple[PositiveInt, PositiveInt, PositiveInt], config.shape, "shape")
+        count = math.prod(shape) if shape else parse(PositiveInt, config.count, "count")
         seed = parse(NonNegativeInt, config.seed, "seed")
         data = build(config.data, "data", seed)
     if not isinstance(data, SimulatedData):
         raise InputError(f"data={data.settings.name} is not simulated; choose one such as human3t")
-    batches = progress(
-        data.simulator.chunks(count, "export", seed), "Simulating", -(-count // CHUNK)
-    )
-    written = write_simulated(out, data.task, batches, count)
-    print(f"Wrote {count} spectra to {' and '.join(map(str, written))}")
+
+    def shown(chunks: Iterable[Batch]) -> Iterable[Batch]:
+        yield from progress(chunks, "Simulating", -(-count // CHUNK))
+
+    if shape is None:
+        chunks = data.simulator.chunks(count, "export", seed)
+        written = write_simulated(out, data.task, shown(chunks), count)
+    else:
+        phantom = Phantom(data.simulator, shape, seed)
+        written = write_volume(out, data.task, phantom, shown(phantom.chunks()))
+    print(f"Wrote {count} spectra:", *written, sep="\n  ")

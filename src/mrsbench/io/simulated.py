@@ -1,32 +1,68 @@
 """Writing simulated spectra with their truth, in the format that the file name asks for."""
 
-from collections.abc import Iterable, Iterator
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
+import numpy as np
 from torch import Tensor
 
 from mrsbench.errors import InputError
-from mrsbench.io.files import require_new
+from mrsbench.io.files import require_new, require_writable, staged
 from mrsbench.io.hdf5 import write_set
+from mrsbench.io.images import write_image
 from mrsbench.io.scans.nifti import write_nifti_mrs
 from mrsbench.io.tables import csv_rows
 from mrsbench.simulation.batch import Batch
+from mrsbench.simulation.phantom import Phantom
 from mrsbench.simulation.protocol import Task
 
-_REMEDY = "remove it or choose another name"
+_NIFTI = (".nii.gz", ".nii")
 
 
 def write_simulated(path: Path, task: Task, batches: Iterable[Batch], count: int) -> list[Path]:
     """Stream `count` spectra to `path`, and return the files made."""
-    require_new(path, _REMEDY)
     if path.suffix.lower() in (".h5", ".hdf5"):
+        _require_free([path])
         write_set(path, task, batches, count)
         return [path]
-    if not path.name.endswith((".nii", ".nii.gz")):
+    if not path.name.lower().endswith(_NIFTI):
         raise InputError(f"{path.name} must end in .h5, .nii.gz or .nii")
-    truth = path.with_name(path.name.removesuffix(".gz").removesuffix(".nii") + "_truth.csv")
-    require_new(truth, _REMEDY)
-    with csv_rows(truth, ["file", "spectrum", *task.names, "snr", "linewidth_hz"]) as write_row:
+    files = [path, _beside(path, "truth.csv")]
+    _require_free(files)
+    with staged(path.parent) as folder:
+        _write_with_truth(folder / path.name, task, batches, count)
+    return files
+
+
+def write_volume(path: Path, task: Task, phantom: Phantom, batches: Iterable[Batch]) -> list[Path]:
+    """Write `batches`, the phantom's chunks, with their truth and its masks."""
+    if not path.name.lower().endswith(_NIFTI):
+        raise InputError(f"a volume is written as NIfTI-MRS, so end {path.name} in .nii.gz or .nii")
+    masks = {
+        _beside(path, "mask.nii.gz"): phantom.brain,
+        _beside(path, "lesion.nii.gz"): phantom.lesion,
+    }
+    files = [path, _beside(path, "truth.csv"), *masks]
+    _require_free(files)
+    shape, affine = phantom.shape, phantom.affine()
+    with staged(path.parent) as folder:
+        _write_with_truth(folder / path.name, task, batches, math.prod(shape), shape, affine)
+        for file, mask in masks.items():
+            write_image(folder / file.name, mask.numpy(), affine)
+    return files
+
+
+def _write_with_truth(
+    path: Path,
+    task: Task,
+    batches: Iterable[Batch],
+    count: int,
+    shape: Sequence[int] | None = None,
+    affine: np.ndarray | None = None,
+) -> None:
+    columns = ["file", "spectrum", *task.names, "snr", "linewidth_hz"]
+    with csv_rows(_beside(path, "truth.csv"), columns) as write_row:
 
         def fids() -> Iterator[Tensor]:
             start = 0
@@ -37,5 +73,14 @@ def write_simulated(path: Path, task: Task, batches: Iterable[Batch], count: int
                 start += len(batch)
                 yield batch.fid
 
-        write_nifti_mrs(path, fids(), count, task.acquisition)
-    return [path, truth]
+        write_nifti_mrs(path, fids(), count, task.acquisition, shape, affine)
+
+
+def _beside(path: Path, ending: str) -> Path:
+    return path.with_name(f"{path.name[: path.name.lower().rindex('.nii')]}_{ending}")
+
+
+def _require_free(files: Sequence[Path]) -> None:
+    for file in files:
+        require_new(file, "remove it or choose another name")
+    require_writable(files[0].parent)

@@ -1,0 +1,4 @@
+defaults:
+  - _simulated
+  - protocol: mrsi3t
+  - _self_
