@@ -6,6 +6,7 @@ defaults:
   - callbacks: default
   - logger: csv
   - model: bcnn
+  - weighting: null
   - experiment: null
   - debug: null
   - override hydra/job_logging: none

@@ -16,6 +16,11 @@ def run(
     method: Method, data: SpectraData, trainer: lightning.Trainer, folder: Path, config: str
 ) -> Outcome | None:
     """Only the first process goes on after training, so scores do not depend on the devices."""
+    if method.needs_truth and not data.has_truth:
+        raise InputError(
+            f"model={method.settings.name} needs known concentrations, which "
+            f"data={data.settings.name} lacks; choose simulated data, or model=superfit"
+        )
     if any(weight.requires_grad for weight in method.parameters()):
         method.prepare(data)
         trainer.fit(method, datamodule=data)

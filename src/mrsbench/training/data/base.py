@@ -43,6 +43,7 @@ class SpectraData(lightning.LightningDataModule, ABC):
 
     settings_type: ClassVar[type]
     task: Task
+    has_truth: bool = True
 
     def __init__(self, settings: Any, seed: int) -> None:
         super().__init__()

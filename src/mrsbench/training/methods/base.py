@@ -36,6 +36,7 @@ class Method(lightning.LightningModule, ABC):
 
     settings_type: ClassVar[type]
     estimator_type: ClassVar[type[Estimator]]
+    needs_truth: ClassVar[bool] = True
 
     def __init__(self, settings: Any, task: Task, seed: int) -> None:
         super().__init__()
