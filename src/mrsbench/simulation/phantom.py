@@ -1,75 +1,121 @@
-"""A simulated flask of metabolites, scanned at its centre and at its periphery."""
+"""A brain-like MRSI volume: grey and white matter, ventricles and a lesion."""
 
-from dataclasses import dataclass, replace
-from typing import Annotated
+import math
+from collections.abc import Iterator, Mapping, Sequence
 
+import numpy as np
 import torch
-from pydantic import Field
 from torch import Tensor
 
 from mrsbench.errors import InputError
-from mrsbench.physics.conventions import REFERENCE_PPM
-from mrsbench.physics.field_maps import cubes, dephasing, spread_hz
-from mrsbench.physics.measures import linewidth_hz
-from mrsbench.physics.signal import voigt
+from mrsbench.physics.metabolites import parts_of, typical_mm
+from mrsbench.physics.tables import table
 from mrsbench.simulation.batch import Batch
-from mrsbench.simulation.elements import Name
-from mrsbench.simulation.pairs import FieldSimulator
-from mrsbench.simulation.protocol import Task
-from mrsbench.simulation.ranges import Positive, seeded
-from mrsbench.simulation.voxels import SyntheticMap
+from mrsbench.simulation.ranges import seeded, uniform
+from mrsbench.simulation.simulator import CHUNK, Pick, Simulator, add_noise
 
-_SPREADS_TRIED = 48
-
-
-@dataclass(frozen=True)
-class Site:
-    """The flask gives the shape of the field here, and `linewidth_hz` its strength."""
-
-    centre_mm: tuple[float, float, float]
-    linewidth_hz: Positive
+# Tissues blend over this share of an ellipsoid's radius, on either side of its surface.
+_BORDER = 0.15
+_WAVES = 8
+_WAVE_NUMBER = 1.5
+# The most that our reader takes: 4 GiB.
+_MOST_SAMPLES = 2**29
 
 
-@dataclass(frozen=True)
 class Phantom:
-    """Each repeat is shimmed anew. `reported` are the ratios to tCr that are scored."""
+    """The spectra of a protocol, laid out as a brain. Voxels run in C order over `shape`.
 
-    concentrations_mm: dict[Name, Positive]
-    reported: Annotated[tuple[Name, ...], Field(min_length=2)]
-    repeats: Annotated[int, Field(ge=2)]
-    natural_linewidth_hz: Positive
-    flask: SyntheticMap
-    sites: Annotated[dict[str, Site], Field(min_length=1)]
+    Concentrations follow the tissue, and are held within the protocol's ranges. All other
+    parameters vary smoothly in space over their ranges, but each voxel has its own artefacts.
+    Voxels outside `brain` hold only noise.
+    """
 
-    def scans(self, task: Task, edge_mm: float) -> dict[str, Batch]:
-        """The repeats at each site: no macromolecules, and otherwise as the protocol has them."""
-        if missing := [name for name in self.concentrations_mm if name not in task.names]:
-            raise InputError(f"the phantom holds {', '.join(missing)}, which the protocol lacks")
-        none = replace(task.protocol.macromolecules, ratio=(0, 0))
-        task = replace(task, protocol=replace(task.protocol, macromolecules=none))
-        simulator = FieldSimulator(task, (self.natural_linewidth_hz,) * 2)
-        truth_mm = torch.tensor([self.concentrations_mm.get(name, 0.0) for name in task.names])
+    def __init__(self, simulator: Simulator, shape: tuple[int, int, int], seed: int) -> None:
+        points = simulator.protocol.acquisition.points
+        if math.prod(shape) * points > _MOST_SAMPLES:
+            raise InputError(
+                f"a volume of {points}-point FIDs can have {_MOST_SAMPLES // points:,} voxels at "
+                f"most, not {math.prod(shape):,}; choose a smaller shape"
+            )
+        self.simulator = simulator
+        self.shape = shape
+        self.seed = seed
+        self._anatomy = anatomy = table("phantom.yaml")
+        axes = [(2 * torch.arange(size) + 1) / size - 1 for size in shape]
+        self._positions = torch.cartesian_prod(*axes)
+        brain = _radius(self._positions, anatomy["brain"]) < 1
+        for ventricle in anatomy["ventricles"]:
+            brain &= _radius(self._positions, ventricle) >= 1
+        if not brain.any():
+            raise InputError("no voxel of that shape lies in the brain; choose a larger shape")
+        self.brain = brain.reshape(shape)
+        self.lesion = (brain & (_radius(self._positions, anatomy["lesion"]) < 1)).reshape(shape)
 
-        generator = seeded("phantom")
-        voxels = cubes(torch.tensor([site.centre_mm for site in self.sites.values()]), edge_mm)
-        maps = [
-            self.flask.draw(task.acquisition.frequency_mhz, generator) for _ in range(self.repeats)
-        ]
-        by_site = torch.stack([field_map.cut(voxels) for field_map in maps], dim=1)
-        scans = {}
-        for (name, site), fields in zip(self.sites.items(), by_site, strict=True):
-            if not (spread_hz(fields) > 0).all():
-                raise InputError(
-                    f"the phantom's site {name} must lie in the flask, in an uneven field"
-                )
-            fields = torch.stack([self._scaled(field, site.linewidth_hz, task) for field in fields])
-            scans[name] = simulator(fields, generator, truth_mm.expand(self.repeats, -1))
-        return scans
+    def affine(self) -> np.ndarray:
+        """From voxel indices to millimetres, with the origin in the middle."""
+        extent_mm = np.array(self._anatomy["field_of_view_mm"])
+        voxel_mm = extent_mm / self.shape
+        affine = np.diag([*voxel_mm, 1.0])
+        affine[:3, 3] = (voxel_mm - extent_mm) / 2
+        return affine
 
-    def _scaled(self, field_hz: Tensor, wanted_hz: float, task: Task) -> Tensor:
-        spreads = torch.linspace(0, wanted_hz, _SPREADS_TRIED)[:, None, None, None]
-        fields = spreads * field_hz / spread_hz(field_hz[None])
-        time_s = task.acquisition.time_s()
-        lines = dephasing(fields, time_s) * voigt(time_s, lorentz_hz=self.natural_linewidth_hz)
-        widths_hz = linewidth_hz(lines, task.acquisition, REFERENCE_PPM, 0.3)
-        return fields[(widths_hz - wanted_hz).abs().argmin()]
+    def chunks(self) -> Iterator[Batch]:
+        pieces = zip(self._positions.split(CHUNK), self.brain.flatten().split(CHUNK), strict=True)
+        for number, (positions, inside) in enumerate(pieces):
+            yield self._voxels(positions, inside, seeded("phantom", self.seed, number))
+
+    def _voxels(self, positions: Tensor, inside: Tensor, generator: torch.Generator) -> Batch:
+        simulator = self.simulator
+        draw = simulator.place(self._smooth_maps(positions), self._concentrations_mm(positions))
+        noise_sd = simulator.noise_sd(draw, simulator.peak_height(draw.signal))
+        points = simulator.protocol.acquisition.points
+        fid = add_noise(torch.zeros(len(inside), points, dtype=torch.cfloat), noise_sd, generator)
+        if inside.any():
+            fid[inside] = simulator.realise(draw, generator).fid[inside]
+        return Batch(
+            fid,
+            draw.concentrations_mm * inside[:, None],
+            draw.snr.where(inside, torch.nan),
+            draw.linewidth_hz.where(inside, torch.nan),
+        )
+
+    def _concentrations_mm(self, positions: Tensor) -> Tensor:
+        protocol = self.simulator.protocol
+        low, high = protocol.concentration_bounds_mm()
+
+        def of(tissue: str) -> Tensor:
+            return _scaled_mm(protocol.names, self._anatomy["factors"][tissue]).clamp(low, high)
+
+        values = of("grey_matter")
+        for tissue in ("white_matter", "lesion"):
+            depth = 1 - _radius(positions, self._anatomy[tissue])
+            values = values.lerp(of(tissue), (0.5 + depth / (2 * _BORDER)).clamp(0, 1)[:, None])
+        return values
+
+    def _smooth_maps(self, positions: Tensor) -> Pick:
+        """Each call gives a new map, and every chunk gets the same maps in the same order."""
+        generator = seeded("phantom maps", self.seed)
+
+        def pick(bounds: tuple[float, float], *shape: int) -> Tensor:
+            waves = _WAVE_NUMBER * torch.randn(3, *shape, _WAVES, generator=generator)
+            phases = uniform((0, 2 * math.pi), generator, *shape, _WAVES)
+            field = (torch.tensordot(positions, waves, 1) + phases).cos().sum(-1)
+            # A sum of waves is nearly normal, so this is nearly uniform.
+            share = torch.special.ndtr(field / math.sqrt(_WAVES / 2))
+            return bounds[0] + (bounds[1] - bounds[0]) * share
+
+        return pick
+
+
+def _radius(positions: Tensor, ellipsoid: Mapping[str, list[float]]) -> Tensor:
+    """0 at the centre of the ellipsoid and 1 on its surface."""
+    centre, radii = torch.tensor([ellipsoid["centre"], ellipsoid["radii"]])
+    return ((positions - centre) / radii).norm(dim=-1)
+
+
+def _scaled_mm(names: Sequence[str], factors: Mapping[str, float]) -> Tensor:
+    def scaled(name: str) -> Tensor:
+        parts = parts_of(name)
+        return (typical_mm(parts) * torch.tensor([factors.get(part, 1) for part in parts])).sum()
+
+    return torch.stack([scaled(name) for name in names])
