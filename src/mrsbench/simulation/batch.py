@@ -32,7 +32,8 @@ class Batch:
     @classmethod
     def join(cls, batches: Sequence[Self]) -> Self:
         parts = [batch.tensors() for batch in batches]
-        return cls(**{name: torch.cat([part[name] for part in parts]) for name in parts[0]})
+        joined = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
+        return type(batches[0])(**joined)
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
         return type(self)(**{name: change(tensor) for name, tensor in self.tensors().items()})

@@ -97,6 +97,7 @@ class Protocol:
     Each metabolite then departs from the common line by `own_linewidth_hz` and `own_shift_hz`.
     Networks see the spectrum in `window`, and predict lines that are `target_linewidth_hz` wide.
     A name in `mixtures` is one element, made of equal shares of its parts.
+    With `kept_points`, each FID is cut to one of these lengths and filled with zeros.
     """
 
     name: str
@@ -119,6 +120,7 @@ class Protocol:
     )
     singlet_t2: tuple[SingletT2, ...] = ()
     water_reference: WaterReference | None = None
+    kept_points: tuple[Annotated[int, Field(ge=8)], ...] = ()
 
     def __post_init__(self) -> None:
         self.window.indices(self.acquisition)
@@ -133,6 +135,10 @@ class Protocol:
             )
         if max(map(abs, self.shift_hz)) > self.acquisition.bandwidth_hz / 10:
             raise InputError("shift_hz must stay within a tenth of the bandwidth")
+        if max(self.kept_points, default=0) > self.acquisition.points:
+            raise InputError(
+                f"kept_points must not exceed acquisition.points, {self.acquisition.points}"
+            )
         if self.reference_peak is not None:
             low, high = self.window.ppm(self.acquisition)[[0, -1]].tolist()
             if not low < self.reference_peak.ppm < high:
