@@ -2,8 +2,7 @@
 estimator:
   input: joined
   net:
-    stem_stride: ${by_size:[32],null}
+    stem_bins: ${by_size:64,null}
     max_width: ${by_size:32,null}
-    shortest: ${by_size:64,1}
 optimizer:
   learning_rate: ${by_size:4e-3,2e-4}

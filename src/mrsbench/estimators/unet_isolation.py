@@ -9,7 +9,7 @@ from mrsbench.errors import InputError
 from mrsbench.estimators.base import ExampleRows
 from mrsbench.estimators.estimate import Estimate
 from mrsbench.estimators.supervised import AmplitudeNetwork
-from mrsbench.nets.isolation_unet import IsolationUNet, UNetLayout
+from mrsbench.nets.unet import UNet, UNetLayout
 from mrsbench.physics.basis import Basis
 from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.elements import Name
@@ -54,7 +54,7 @@ class UNetIsolation(AmplitudeNetwork):
             shapes, names = torch.cat([shapes, _water_spectrum(task)]), (*names, "water")
         factors = [1.0] if settings.shared else [settings.width_factors.get(n, 1.0) for n in names]
         self.nets = nn.ModuleList(
-            IsolationUNet(shapes.shape[1], self.outputs // len(factors), settings.net, factor)
+            UNet(1, self.outputs // len(factors), shapes.shape[1], settings.net, factor)
             for factor in factors
         )
         tops = shapes.abs().amax(1, keepdim=True)
@@ -98,7 +98,8 @@ class UNetIsolation(AmplitudeNetwork):
 
     def _departures(self, inputs: Tensor) -> Tensor:
         """Of the spectra from their means, in SDs of each amplitude."""
-        return torch.cat([net(inputs) for net in self.nets], dim=1).float() * self.templates
+        outputs = [net(inputs[:, None]) for net in self.nets]
+        return torch.cat(outputs, dim=1).float() * self.templates
 
 
 def _water_spectrum(task: Task) -> Tensor:

@@ -15,19 +15,20 @@ Sizes = Annotated[tuple[PositiveInt, ...], Field(min_length=1)]
 # Channels, then time if there is such an axis, then frequency.
 Shape = tuple[int, ...]
 
+# The stem reads this many frames of a spectrogram at once.
+_STEM_FRAMES = 16
+
 
 @dataclass(frozen=True)
 class Layout:
     """How far a design is shrunk.
 
-    `stem_stride` has a step for each axis of the input, and puts a linear, strided convolution in
-    front. No convolution has more than `max_width` filters, and pooling leaves at least `shortest`
-    points along frequency.
+    `stem_bins` puts a linear, strided convolution in front, which leaves that many bins along
+    frequency. They are not pooled any further. No convolution has more than `max_width` filters.
     """
 
-    stem_stride: Sizes | None
+    stem_bins: PositiveInt | None
     max_width: PositiveInt | None
-    shortest: PositiveInt
 
     def capped(self, width: int) -> int:
         return min(width, self.max_width or width)
@@ -40,8 +41,8 @@ class Layers:
         self.layout = layout
         self.channels, self.lengths = shape[0], tuple(shape[1:])
         self.modules: list[nn.Module] = []
-        if layout.stem_stride is not None:
-            self._stem(layout.stem_stride)
+        if layout.stem_bins is not None:
+            self._stem(layout.stem_bins)
 
     def of_rank(self, name: str) -> Any:
         """The class `nn.<name>1d` or `nn.<name>2d`."""
@@ -91,23 +92,22 @@ class Layers:
             self.modules += [nn.Linear(features, hidden), nn.ReLU()]
         self.modules += [nn.Dropout(dropout), nn.Linear(hidden or features, outputs)]
 
-    def _stem(self, strides: Shape) -> None:
-        if len(strides) != len(self.lengths):
-            raise InputError(f"stem_stride needs {len(self.lengths)} value(s) for this input")
+    def _stem(self, bins: int) -> None:
+        *frames, points = self.lengths
+        if bins > points:
+            raise InputError(f"stem_bins must not exceed the {points} bins of this input")
+        strides = (*(min(n, _STEM_FRAMES) for n in frames), points // bins)
         # Patches overlap along frequency, so that every line lies well inside one of them.
         reach = strides[-1] // 2
         kernel = (*strides[:-1], strides[-1] + 2 * reach)
         padding = (*(0 for _ in strides[:-1]), reach)
-        lengths = tuple(n // step for n, step in zip(self.lengths, strides, strict=True))
-        if min(lengths) == 0:
-            raise InputError(f"stem_stride must not exceed the input's size, {list(self.lengths)}")
         width = self.layout.capped(self.channels * math.prod(strides))
         self.add(self.of_rank("Conv")(self.channels, width, kernel, strides, padding), width)
-        self.lengths = lengths
+        self.lengths = tuple(n // step for n, step in zip(self.lengths, strides, strict=True))
 
     def _halving(self) -> Shape:
-        least = (*(1 for _ in self.lengths[:-1]), self.layout.shortest)
-        return tuple(2 if n >= 2 * m else 1 for n, m in zip(self.lengths, least, strict=True))
+        *in_time, in_frequency = (min(n, 2) for n in self.lengths)
+        return (*in_time, 1 if self.layout.stem_bins else in_frequency)
 
     def _shorten(self, steps: Shape) -> None:
         self.lengths = tuple(-(-n // step) for n, step in zip(self.lengths, steps, strict=True))

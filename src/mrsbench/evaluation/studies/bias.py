@@ -142,6 +142,7 @@ def _summary(rows: Sequence[Row]) -> list[Row]:
         own = where(rows, subset=subset, method=method)
         means = {
             "slope": [row["slope"] for row in own],
+            "intercept mM": [row["intercept"] for row in own],
             "R²": [row["r2"] for row in own],
             "RMSE / SD": [row["normalised_rmse"] for row in own],
             "bound / SD": [row["crlb"] / row["blind_rmse"] for row in own if "crlb" in row],
@@ -159,8 +160,8 @@ def _warnings(rows: Sequence[Row], subset: str) -> list[str]:
         if row["slope"] < PRIOR_DRIVEN_SLOPE:
             drifting.setdefault(row["method"], []).append(row["metabolite"])
     return [
-        f"In {subset} spectra, {method} takes {', '.join(names)} mostly from its prior (slope below "
-        f"{PRIOR_DRIVEN_SLOPE})."
+        f"In {subset} spectra, {method} takes {', '.join(names)} mostly from its prior (slope "
+        f"below {PRIOR_DRIVEN_SLOPE})."
         for method, names in drifting.items()
     ]
 

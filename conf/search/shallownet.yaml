@@ -1,0 +1,17 @@
+# @package _global_
+# Rizzo's own ranges are in a supplement that we lack, so these are ours.
+defaults:
+  - override /model: shallownet
+  - _self_
+
+hydra:
+  sweeper:
+    params:
+      model.optimizer.learning_rate: tag(log, interval(1e-4, 2e-2))
+      model.optimizer.weight_decay: tag(log, interval(1e-4, 1e-1))
+      model.estimator.net.max_width: choice(16, 32, 64, 128)
+      model.estimator.net.kernels.0: range(3, 13, 2)
+      model.estimator.net.kernels.1: range(3, 13, 2)
+      model.estimator.net.kernels.2: range(3, 13, 2)
+      model.estimator.net.repeats: choice(1, 2)
+      model.estimator.net.activation: choice(elu, relu)
