@@ -1,0 +1,117 @@
+"""Klein's Superfit: two autoencoders in series, whose decoders are models of the signal."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+import torch
+from pydantic import Field, PositiveInt
+from torch import Tensor
+
+from mrsbench.estimators.base import Estimator, ExampleRows
+from mrsbench.estimators.estimate import Estimate
+from mrsbench.estimators.superfit_decoder import Lines, Phasing, SignalDecoder
+from mrsbench.nets.coiflet import CoifletDecoder
+from mrsbench.nets.superfit_encoder import EncoderLayout, SuperfitEncoder
+from mrsbench.simulation.batch import Batch
+from mrsbench.simulation.protocol import Task
+
+# The height of a baseline node whose code is 1, in a spectrum of height 1.
+_BASELINE_GAIN = 0.25
+
+
+@dataclass(frozen=True)
+class SuperfitSettings:
+    """The encoders see every `stride`th point of the window, after a rough phasing if `prephase`.
+
+    With `macromolecules` the metabolite decoder has one more element, their mean spectrum.
+    """
+
+    baseline_encoder: EncoderLayout
+    metabolite_encoder: EncoderLayout
+    baseline_nodes: Annotated[int, Field(ge=4, le=128)]
+    stride: PositiveInt
+    prephase: bool
+    macromolecules: bool
+
+
+@dataclass(frozen=True)
+class Reconstruction:
+    """Real spectra [spectrum, point], and the amplitudes in `lines`, in units of `norm`."""
+
+    observed: Tensor
+    baseline: Tensor
+    peaks: Tensor
+    lines: Lines
+    norm: Tensor  # [spectrum, 1]
+
+    @property
+    def residual(self) -> Tensor:
+        return self.observed - self.baseline - self.peaks
+
+    def rmse(self) -> Tensor:
+        """Equation 2.2, for each spectrum. Unlike a root, a norm has a gradient at zero."""
+        return self.residual.norm(dim=1) / self.observed.shape[1] ** 0.5
+
+
+class Superfit(Estimator):
+    """Intervals start from the residual, as those of a linear fit with the predicted line shape."""
+
+    kind = "superfit"
+    settings_type = SuperfitSettings
+
+    def __init__(self, task: Task, settings: SuperfitSettings) -> None:
+        super().__init__(task, settings)
+        self.decoder = decoder = SignalDecoder(task, settings.stride, settings.macromolecules)
+        points, nodes = decoder.window.points, settings.baseline_nodes
+        self.baseline_decoder = CoifletDecoder(nodes, points)
+        self.phasing = Phasing(task, decoder, self.baseline_decoder) if settings.prephase else None
+        self.baseline_encoder = SuperfitEncoder(points, nodes, settings.baseline_encoder)
+        self.metabolite_encoder = SuperfitEncoder(
+            points, decoder.code_size, settings.metabolite_encoder
+        )
+
+    def reconstruct(self, fid: Tensor) -> Reconstruction:
+        decoder = self.decoder
+        # Complex numbers need full precision, whatever the encoders run in.
+        exactly = torch.autocast(fid.device.type, enabled=False)
+        with exactly:
+            spectrum = decoder.spectrum(fid) if self.phasing is None else self.phasing(fid, decoder)
+        norm = spectrum.real.abs().amax(1, keepdim=True).clamp(min=torch.finfo().tiny)
+        observed = spectrum.real / norm
+        baseline = self.baseline_decoder(_BASELINE_GAIN * self.baseline_encoder(observed)).float()
+        lines = decoder.lines(self.metabolite_encoder(observed - baseline))
+        with exactly:
+            return Reconstruction(observed, baseline, decoder(lines).real, lines, norm)
+
+    def predict(self, fid: Tensor) -> Estimate:
+        parts, count = self.reconstruct(fid), len(self.task.names)
+        design = self.baseline_decoder.remainder(self.decoder.unit_spectra(parts.lines))
+        # Without a prior, twins such as Cr and PCr would have errors larger than themselves.
+        typical, noise = self.decoder.typical, parts.rmse().clamp(min=1e-3)
+        design = design * typical[:, None] / noise[:, None, None]
+        precision = design @ design.mT + torch.eye(len(typical), device=fid.device)
+        scale = typical * parts.norm
+        covariance = torch.linalg.inv_ex(precision).inverse * scale[:, None] * scale[:, :, None]
+        concentrations = parts.lines.signal.amplitudes * parts.norm
+        return Estimate.from_covariance(
+            self.task.names, concentrations[:, :count], covariance[:, :count, :count]
+        )
+
+    @torch.no_grad()
+    def example_rows(self, batch: Batch, estimate: Estimate) -> ExampleRows:
+        parts = self.eval().reconstruct(batch.fid.to(self.device))
+        ppm = self.decoder.window.ppm(self.decoder.acquisition)
+
+        def shown(spectra: Tensor) -> Tensor:
+            rows = (spectra * parts.norm).cpu()
+            return torch.from_numpy(np.array([np.interp(self.task.ppm(), ppm, r) for r in rows]))
+
+        return super().example_rows(batch, estimate) | {
+            "Autoencoders": {
+                "encoders' input": shown(parts.observed),
+                "reconstruction": shown(parts.baseline + parts.peaks),
+                "baseline": shown(parts.baseline),
+            },
+            "Residual": {"residual": shown(parts.residual)},
+        }
