@@ -83,12 +83,12 @@ class B0Generator(Estimator):
 
     def target(self, pairs: Pairs) -> Tensor:
         """The pairs' own spectra, scaled."""
-        return self.task.spectrum(pairs.fid).real / self._unit(pairs.concentrations_mm)
+        return self.task.spectrum(pairs.fid).real / self.unit(pairs.concentrations_mm)
 
     def target_parts(self, pairs: Pairs) -> Tensor:
         """What `parts` aims at in the first of two steps: the basis, and the reference baseline."""
         parts = torch.stack([pairs.concentrations_mm @ self.spectra, pairs.baseline])
-        return parts / self._unit(pairs.concentrations_mm)
+        return parts / self.unit(pairs.concentrations_mm)
 
     @torch.no_grad()
     def generate(self, field_hz: Tensor, concentrations_mm: Tensor) -> Tensor:
@@ -98,8 +98,9 @@ class B0Generator(Estimator):
         )
         on_device = ((hz.to(self.device), mm.to(self.device)) for hz, mm in chunks)
         return torch.cat(
-            [(self.parts(hz, mm).sum(0) * self._unit(mm)).cpu() for hz, mm in on_device]
+            [(self.parts(hz, mm).sum(0) * self.unit(mm)).cpu() for hz, mm in on_device]
         )
 
-    def _unit(self, concentrations_mm: Tensor) -> Tensor:
+    def unit(self, concentrations_mm: Tensor) -> Tensor:
+        """What a spectrum is divided by to scale it [spectrum, 1]."""
         return self.span * (concentrations_mm @ self.reference)

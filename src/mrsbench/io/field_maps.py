@@ -117,7 +117,7 @@ def _check_shape(path: Path, header: list[str], body: list[tuple[int, list[str]]
     for line, row in body:
         if any(row[len(header) :]):
             raise InputError(
-                f"{path}, line {line} has more cells than the header; quote a cell that holds a comma"
+                f"{path}, line {line} has more cells than the header; quote cells with commas"
             )
 
 

@@ -11,6 +11,7 @@ from mrsbench.errors import InputError
 from mrsbench.physics.conventions import REFERENCE_PPM
 from mrsbench.physics.field_maps import cubes, dephasing, spread_hz
 from mrsbench.physics.measures import linewidth_hz
+from mrsbench.physics.metabolites import REFERENCE, with_sums
 from mrsbench.physics.signal import voigt
 from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.elements import Name
@@ -45,6 +46,9 @@ class Flask:
         """The repeats at each site: no macromolecules, and otherwise as the protocol has them."""
         if missing := [name for name in self.concentrations_mm if name not in task.names]:
             raise InputError(f"the phantom holds {', '.join(missing)}, which the protocol lacks")
+        held = with_sums(tuple(self.concentrations_mm))[0]
+        if missing := [name for name in (*self.reported, REFERENCE) if name not in held]:
+            raise InputError(f"the phantom holds no {', '.join(missing)}, which its ratios need")
         none = replace(task.protocol.macromolecules, ratio=(0, 0))
         task = replace(task, protocol=replace(task.protocol, macromolecules=none))
         simulator = FieldSimulator(task, (self.natural_linewidth_hz,) * 2)

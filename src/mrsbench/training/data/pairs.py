@@ -27,7 +27,7 @@ _HELD_OUT_SHARE = 1 / 6
 
 @dataclass(frozen=True)
 class PairSettings(SimulatedSettings):
-    """`pairs` is a table of a user's files. If it lists no spectra, stand-ins are cut from its maps.
+    """`pairs` is a table of a user's files. Without spectra, stand-ins are cut from its maps.
 
     `train_size` counts stand-ins on synthetic maps; all of a user's training subjects are used.
     """
@@ -134,9 +134,9 @@ def split_subjects(entries: list[Entry]) -> dict[Part, list[Entry]]:
     splits = get_args(Split)
     if len(subjects) <= len(splits):
         raise InputError(
-            f"training, validation, calibration and test sets each need a subject of their own, and "
-            f"data.pairs lists {len(subjects)}; give at least {len(splits) + 1}. To try a generator "
-            "on a single map, use model.probe.field_map"
+            f"training, validation, calibration and test sets each need their own subject, but "
+            f"data.pairs lists {len(subjects)}; give at least {len(splits) + 1}. To try one "
+            "map on a generator, use model.probe.field_map"
         )
     count = max(1, round(_HELD_OUT_SHARE * len(subjects)))
     part_of = dict(zip(subjects, [split for split in splits for _ in range(count)], strict=False))

@@ -1,0 +1,28 @@
+# @package _global_
+# Maruyama's sections 2.5 and 2.6.
+defaults:
+  - _optimizer
+  - _b0_generator@model.generator
+  - _self_
+  - override /data: b0_3t
+
+model:
+  _target_: mrsbench.training.methods.b0_analysis.AnalysisMethod
+  name: b0_analysis
+  estimator:
+    net:
+      widths: ${by_size:[8,8,16,16],[8,16,32,32]}
+      hidden: ${by_size:[128,64],[100,73]}
+    input_scaling: standard
+    target_scaling: zero_centre
+  mix: {reference: true, simulated: 0, generated: 1000, physics: 0}
+  generator_run: null # a run of b0_generator; null: train one first
+  generator:
+    epochs: ${trainer.max_epochs}
+    epoch_size: ${data.epoch_size}
+    batch_size: ${data.batch_size}
+  compare: [] # further mixes to train and score, as in experiment=b0_table2
+  phantom: null # as in experiment=b0_phantom
+
+trainer:
+  max_epochs: 40
