@@ -21,6 +21,7 @@ from mrsbench.physics.signal import (
 from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.protocol import Protocol, Task
 from mrsbench.simulation.ranges import seeded, uniform
+from mrsbench.simulation.truncation import truncated
 
 # A fixed set is made in chunks of this size whatever the batch size, which would change the draws.
 CHUNK = 64
@@ -149,12 +150,14 @@ class Simulator:
         return ((signal.amplitudes @ self._probed) * decay).sum(-1)
 
     def realise(self, draw: Draw, generator: Generator) -> Batch:
-        """The spectra of `draw`, with artefacts and noise."""
+        """The spectra of `draw`, with artefacts and noise, and truncated if the protocol asks."""
         acquisition = self.protocol.acquisition
         peak = self.peak_height(draw.signal)
         fid = self.protocol.artefacts.apply(self.clean(draw.signal), peak, acquisition, generator)
         fid = add_noise(fid, self.noise_sd(draw, peak), generator)
-        return Batch(fid, draw.concentrations_mm, draw.snr, draw.linewidth_hz)
+        batch = Batch(fid, draw.concentrations_mm, draw.snr, draw.linewidth_hz)
+        lengths = self.protocol.kept_points
+        return truncated(batch, lengths, generator) if lengths else batch
 
     def noise_sd(self, draw: Draw, peak: Tensor) -> Tensor:
         """In the real spectrum, where `peak` is the draw's `peak_height`."""

@@ -1,0 +1,3 @@
+# @package model.estimator
+mapping: fid_to_spectrum
+filters: ${by_size:48,117} # the paper's Table 3
