@@ -23,6 +23,17 @@ def dump(settings: Any) -> Any:
     return TypeAdapter(type(settings)).dump_python(settings, mode="json")
 
 
+def changed(settings: T, changes: Mapping[str, Any], where: str) -> T:
+    """A checked copy of `settings` with the keys of `changes`, which may be nested."""
+    return parse(type(settings), _merged(dump(settings), changes), where)
+
+
+def _merged(base: Any, changes: Any) -> Any:
+    if not (isinstance(base, Mapping) and isinstance(changes, Mapping)):
+        return changes
+    return {**base, **{key: _merged(base.get(key), value) for key, value in changes.items()}}
+
+
 def _describe(error: Mapping[str, Any], where: str) -> str:
     key = ".".join([where, *map(str, error["loc"])])
     if error["type"] == "unexpected_keyword_argument":

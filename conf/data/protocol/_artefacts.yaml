@@ -12,3 +12,4 @@ artefacts:
   baseline: {probability: 0, height: [0.02, 0.2], ppm: [0, 5], linewidth_ppm: [0.8, 4]}
   eddy_currents: {probability: 0, offset_hz: [-3, 3], decay_ms: [20, 150]}
   first_order_phase: {probability: 0, deg_per_ppm: [-4, 4]}
+  uneven_shim: {probability: 0, offset_hz: [-3, 3]}

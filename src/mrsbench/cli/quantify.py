@@ -40,9 +40,7 @@ def main(arguments: list[str]) -> None:
     )
     options = Options(flags.water, flags.basis, flags.mask, header, scaling)
     choice = ModelChoice(flags.model)
-    water = find_scans([flags.water]) if flags.water else []
-    found = find_scans(flags.files)
-    paths = [p for p in found if not any(p.resolve() == w.resolve() for w in water)] or found
+    paths = find_scans(flags.files, without=flags.water)
 
     outcomes: list[Result | Failure] = []
     for number, path in enumerate(paths, start=1):
@@ -52,13 +50,9 @@ def main(arguments: list[str]) -> None:
                 quantify_file(path, choice, options, partial(progress, description=label))
             )
         except InputError as error:
-            outcomes.append(Failure(path, str(error)))
+            outcomes.append(Failure(path, error.about(path)))
     results = [outcome for outcome in outcomes if isinstance(outcome, Result)]
-    failures = [
-        o.reason if str(o.file) in o.reason else f"{o.file}: {o.reason}"
-        for o in outcomes
-        if isinstance(o, Failure)
-    ]
+    failures = [outcome.reason for outcome in outcomes if isinstance(outcome, Failure)]
     if not results:
         raise InputError("\n".join(dict.fromkeys(failures)))
 

@@ -13,12 +13,12 @@ from mrsbench.simulation.protocol import Protocol, Task
 from mrsbench.simulation.ranges import seeded
 from mrsbench.simulation.simulator import Simulator
 
-_SPECTRA_AT_ONCE = 64
+SPECTRA_AT_ONCE = 64
 
 
 @dataclass(frozen=True)
 class Limit:
-    """`r_hat` is [spectrum, metabolite]. Intervals are the posterior's own 2.5% and 97.5% points."""
+    """`r_hat` is [spectrum, metabolite]. Intervals are the central 95% of the posterior."""
 
     estimate: Estimate
     r_hat: Tensor
@@ -29,7 +29,7 @@ def information_limit(task: Task, fid: Tensor, draws: int = 250) -> Limit:
     simulator = Simulator(task, fid.device)
     parts = [
         ExactPosterior(simulator, few).sample(draws, seeded("limit", index, device=fid.device))
-        for index, few in enumerate(fid.split(_SPECTRA_AT_ONCE))
+        for index, few in enumerate(fid.split(SPECTRA_AT_ONCE))
     ]
     samples = torch.cat(parts, dim=2).cpu()
     names, summing = with_sums(task.names)

@@ -3,8 +3,9 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 
 from mrsbench.errors import InputError
@@ -39,6 +40,15 @@ def staged(folder: Path) -> Iterator[Path]:
         yield scratch
         for entry in list(scratch.iterdir()):
             entry.replace(folder / entry.name)
+
+
+def set_aside(paths: Sequence[Path], archive: Path) -> None:
+    """Move those of `paths` that exist to a new, numbered folder in `archive`."""
+    if existing := [path for path in paths if path.exists()]:
+        folder = next(f for number in count(1) if not (f := archive / str(number)).exists())
+        folder.mkdir(parents=True)
+        for path in existing:
+            path.replace(folder / path.name)
 
 
 def write_text(path: Path, text: str) -> None:

@@ -21,6 +21,7 @@ SEQUENCES: tuple[str, ...] = get_args(SequenceName)
 
 # Scanners sold as 3 T run at 123 to 128 MHz; this admits all of them and no other field.
 _SAME_FIELD_TOLERANCE = 0.05
+_SAME_TE_MS = 3
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,9 @@ class Acquisition:
 
     def same_field(self, other: "Acquisition") -> bool:
         return abs(math.log(self.frequency_mhz / other.frequency_mhz)) < _SAME_FIELD_TOLERANCE
+
+    def same_sequence(self, other: "Acquisition") -> bool:
+        return self.sequence == other.sequence and abs(self.te_ms - other.te_ms) <= _SAME_TE_MS
 
     def __str__(self) -> str:
         return (

@@ -6,10 +6,21 @@ of FID-A, Vespa and spant.
 """
 
 from dataclasses import dataclass
-from typing import Literal
+from functools import cache
+from pathlib import Path
+from typing import Annotated, Literal
+
+import yaml
+from pydantic import Field, FiniteFloat, NonNegativeInt, PositiveFloat
 
 from mrsbench.errors import InputError
+from mrsbench.extensions import extension_folders
 from mrsbench.physics.tables import table
+from mrsbench.schema import parse
+
+_EXTENSION_FILE = "spin_systems.yaml"
+# The density matrix grows fourfold with each.
+_MOST_SPINS = 10
 
 
 @dataclass(frozen=True)
@@ -20,13 +31,22 @@ class SpinGroup:
     A coupling is (index, index, Hz).
     """
 
-    spins: tuple[float | Literal["31P", "14N"], ...]
-    couplings_hz: tuple[tuple[int, int, float], ...] = ()
-    copies: float = 1.0
+    spins: Annotated[
+        tuple[FiniteFloat | Literal["31P", "14N"], ...], Field(min_length=1, max_length=_MOST_SPINS)
+    ]
+    couplings_hz: tuple[tuple[NonNegativeInt, NonNegativeInt, FiniteFloat], ...] = ()
+    copies: PositiveFloat = 1.0
+
+    def __post_init__(self) -> None:
+        if any(a == b or max(a, b) >= len(self.spins) for a, b, _ in self.couplings_hz):
+            raise InputError("a coupling is [i, j, Hz], for two different spins counted from 0")
+
+
+SpinSystems = dict[str, Annotated[tuple[SpinGroup, ...], Field(min_length=1)]]
 
 
 def known_metabolites() -> tuple[str, ...]:
-    return tuple(table("spin_systems.json"))
+    return tuple(_spin_systems(extension_folders()))
 
 
 def spin_system(name: str) -> tuple[SpinGroup, ...]:
@@ -34,7 +54,17 @@ def spin_system(name: str) -> tuple[SpinGroup, ...]:
         raise InputError(
             f"no spin system is known for {name!r}; choose from {', '.join(known_metabolites())}"
         )
-    return tuple(
-        SpinGroup(tuple(group["spins"]), tuple(map(tuple, group["couplings_hz"])), group["copies"])
-        for group in table("spin_systems.json")[name]
-    )
+    return _spin_systems(extension_folders())[name]
+
+
+@cache
+def _spin_systems(folders: tuple[Path, ...]) -> SpinSystems:
+    """Ours, and then those of the extensions, which may replace them."""
+    systems = parse(SpinSystems, table("spin_systems.json"), "spin_systems")
+    for file in (folder / _EXTENSION_FILE for folder in folders):
+        if file.exists():
+            try:
+                systems |= parse(SpinSystems, yaml.safe_load(file.read_bytes()), str(file))
+            except (OSError, yaml.YAMLError) as error:
+                raise InputError(f"{file} cannot be read as YAML: {error}") from None
+    return systems

@@ -41,10 +41,9 @@ class Recipe:
 
 @dataclass(frozen=True)
 class Clean:
-    """`fid` is [spectrum, time], and zero where not `usable`. `water` is its amplitude or NaN."""
+    """`fid` is [spectrum, time], and zero if it was unusable. `water` is an amplitude or NaN."""
 
     fid: Tensor
-    usable: Tensor
     water: Tensor
 
 
@@ -57,7 +56,8 @@ class Preprocessor:
 
     def recipe(self, fids: Tensor, water: WaterScan | None = None) -> Recipe:
         """Decide on a scan from some of its spectra, and refuse one that is a water scan."""
-        fid, reference, usable = self._combined(fids, water)
+        fid, reference = self._combined(fids, water)
+        usable = fid.any(1)
         if not usable.any():
             return Recipe()
         fid = fid[usable] / fid.abs().max()
@@ -80,7 +80,7 @@ class Preprocessor:
 
     def __call__(self, fids: Tensor, recipe: Recipe, water: WaterScan | None = None) -> Clean:
         """Clean `fids` [spectrum, average, coil, time]."""
-        fid, reference, usable = self._combined(fids, water)
+        fid, reference = self._combined(fids, water)
         amplitude = torch.full_like(fid[:, 0].real, torch.nan)
         if reference is not None and water is not None:
             amplitude = water_amplitude(reference, water.acquisition)
@@ -88,11 +88,9 @@ class Preprocessor:
                 fid = fid * self._eddy(reference, water)
         if recipe.mirrored:
             fid = fid.conj().resolve_conj()
-        return Clean(remove_water(fid, self.acquisition), usable, amplitude)
+        return Clean(remove_water(fid, self.acquisition), amplitude)
 
-    def _combined(
-        self, fids: Tensor, water: WaterScan | None
-    ) -> tuple[Tensor, Tensor | None, Tensor]:
+    def _combined(self, fids: Tensor, water: WaterScan | None) -> tuple[Tensor, Tensor | None]:
         fids = _finite(fids)
         reference = None if water is None else _finite(water.fids).expand(len(fids), -1, -1, -1)
         coils = fids.shape[2]
@@ -109,7 +107,7 @@ class Preprocessor:
         fid = average(fids[:, :, 0], self.acquisition)
         if reference is not None and water is not None:
             reference = average(reference[:, :, 0], water.acquisition, suppressed=False)
-        return fid, reference, fid.any(1)
+        return fid, reference
 
     def _eddy(self, reference: Tensor, water: WaterScan) -> Tensor:
         return eddy_correction(resample(reference, water.acquisition, self.acquisition))

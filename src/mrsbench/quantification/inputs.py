@@ -21,7 +21,6 @@ from mrsbench.quantification.units import Timing, WaterScaling, water_factor
 _BASIS_LINEWIDTH_HZ = 2.0
 _SAMPLES_A_CHUNK = 2**19
 _SPECTRA_FOR_RECIPE = 16
-_SAME_TE_MS = 3
 _FEWEST_POINTS = 64
 
 
@@ -65,6 +64,11 @@ class OpenScan:
         fids = self.scan.fids[rows].to(self.device)
         return self._preprocessor(fids, self.recipe, self._water_of(rows))
 
+    def scaled(self, rows: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Clean FIDs and, with a water scan, the mM that an amplitude of 1 stands for in each."""
+        clean = self.clean(rows)
+        return clean.fid, None if self.water is None else self.water_factor / clean.water
+
     def steps(self) -> Iterator[str]:
         _, averages, coils, _ = self.scan.fids.shape
         if coils > 1:
@@ -84,8 +88,6 @@ class OpenScan:
         basis, notes = read_basis(path, self.acquisition)
         self.notes += notes
         te_ms, basis_te_ms = self.acquisition.te_ms, basis.acquisition.te_ms
-        if te_ms and basis_te_ms and abs(te_ms - basis_te_ms) > _SAME_TE_MS:
-            self.notes.append(f"The basis is for TE {basis_te_ms:g} ms and the scan {te_ms:g} ms.")
         self.acquisition = replace(self.acquisition, te_ms=te_ms or basis_te_ms)
         return basis.resampled(self.acquisition)
 

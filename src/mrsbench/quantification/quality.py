@@ -63,6 +63,15 @@ class Quality:
     residual: Tensor
     flags: dict[str, Tensor]
 
+    @property
+    def is_brain(self) -> Tensor:
+        """Whether there is a signal that the basis explains."""
+        return ~(self.flags["no_signal"] | self.flags["not_brain"])
+
+    def cpu(self) -> "Quality":
+        flags = {name: raised.cpu() for name, raised in self.flags.items()}
+        return Quality(self.snr.cpu(), self.linewidth_hz.cpu(), self.residual.cpu(), flags)
+
     @staticmethod
     def join(parts: Sequence["Quality"]) -> "Quality":
         return Quality(
@@ -91,9 +100,8 @@ def assess_fit(model: SpectralModel, state: FitState, fid: Tensor, fitted: Estim
     ratio = (state.misfit / noise_variance).sqrt()
     weights = model.size_weights[:count]
     detected = model.size(x) > _DETECTED * (weights @ state.covariance @ weights).sqrt()
-    detected |= (model.amplitudes(x)[:, :count].square() > 2 * _DETECTED**2 * _diagonal(state)).any(
-        1
-    )
+    variances = state.covariance.diagonal(dim1=1, dim2=2)
+    detected |= (model.amplitudes(x)[:, :count].square() > 2 * _DETECTED**2 * variances).any(1)
     snr, width_hz = height / noise, _linewidth_hz(model, x)
     flags = {
         "no_signal": ~detected,
@@ -127,10 +135,6 @@ def outside_training(task: Task, quality: Quality, fitted: Estimate) -> Tensor:
         ratios = fitted.select([name]).ratios
         outside |= ((ratios.high < low / _RANGE_SLACK) | (ratios.low > high * _RANGE_SLACK))[:, 0]
     return outside
-
-
-def _diagonal(state: FitState) -> Tensor:
-    return state.covariance.diagonal(dim1=1, dim2=2)
 
 
 def _has_reference(fitted: Estimate) -> Tensor:

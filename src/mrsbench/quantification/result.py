@@ -81,7 +81,7 @@ class Result:
 
 @dataclass(frozen=True)
 class Failure:
-    """A file that could not be quantified."""
+    """A file that could not be quantified. The reason names it."""
 
     file: Path
     reason: str

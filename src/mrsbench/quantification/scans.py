@@ -77,11 +77,8 @@ def quantify_file(
 
 
 def _measure(scan: OpenScan, quantifier: Quantifier, rows: Tensor) -> Measured:
-    clean = scan.clean(rows)
-    measured = quantifier(
-        clean.fid, None if scan.water is None else scan.water_factor / clean.water
-    )
-    usable = clean.usable.cpu()
+    fid, mm_per_unit = scan.scaled(rows)
+    measured, usable = quantifier(fid, mm_per_unit), fid.any(1).cpu()
     silent = measured.quality.flags["no_signal"]
     # Without a signal, the other flags only describe the noise.
     flags = {name: raised & ~silent for name, raised in measured.quality.flags.items()}

@@ -17,7 +17,6 @@ from mrsbench.physics.macromolecules import table_for
 from mrsbench.physics.resampling import resample
 from mrsbench.quantification.quality import Quality, assess_fit, outside_training
 
-_SAME_TE_MS = 3
 # The metabolites' signal, as a multiple of a typical brain's, that water scaling may give.
 _POSSIBLE_SIZE = (0.02, 20)
 
@@ -26,6 +25,16 @@ _POSSIBLE_SIZE = (0.02, 20)
 class Measured:
     """On the CPU. Concentrations are NaN where there is no water scaling."""
 
+    estimate: Estimate
+    quality: Quality
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """`fid` is scaled to mM by its water scan, or else to the size of a typical brain."""
+
+    fid: Tensor
+    state: FitState
     estimate: Estimate
     quality: Quality
 
@@ -51,37 +60,35 @@ class Quantifier:
         """`fid` corrected in frequency and phase, and resampled to `grid`."""
         return resample(corrected(self.fitter.model, state, fid), self.acquisition, grid)
 
-    def __call__(self, fid: Tensor, mm_per_unit: Tensor | None = None) -> Measured:
+    def fitted(self, fid: Tensor, mm_per_unit: Tensor | None = None) -> Fitted:
         """`mm_per_unit` [spectrum] is the concentration that an amplitude of 1 stands for."""
         model, state = self.fitter.model, self.fit(fid)
         scale = 1 / state.unit if mm_per_unit is None else mm_per_unit
         size = model.size(state.parameters) * state.unit * scale
-        scaled = (size > _POSSIBLE_SIZE[0]) & (size < _POSSIBLE_SIZE[1])
-        scale = torch.where(scaled, scale, 1 / state.unit)
+        possible = (size > _POSSIBLE_SIZE[0]) & (size < _POSSIBLE_SIZE[1])
+        scale = torch.where(possible, scale, 1 / state.unit)
         fid, state = fid * scale[:, None], replace(state, unit=state.unit * scale)
-
         estimate = estimate_of(self.fitter, state)
         quality = assess_fit(model, state, fid, estimate)
-        flags = dict(quality.flags)
         if mm_per_unit is not None:
-            flags["water_scale"] = ~scaled
+            quality.flags["water_scale"] = ~possible
+        return Fitted(fid, state, estimate, quality)
+
+    def __call__(self, fid: Tensor, mm_per_unit: Tensor | None = None) -> Measured:
+        fitted = self.fitted(fid, mm_per_unit)
+        estimate, quality = fitted.estimate, fitted.quality
         if self.network is not None:
             task = self.network.task
-            flags["outside_training"] = outside_training(task, quality, estimate)
-            flags["other_sequence"] = torch.full_like(scaled, self._differs(task.acquisition))
-            inputs = self.for_network(fid, state, task.acquisition).nan_to_num(0, 0, 0)
+            outside = quality.flags["outside_training"] = outside_training(task, quality, estimate)
+            other = not task.acquisition.same_sequence(self.acquisition)
+            quality.flags["other_sequence"] = torch.full_like(outside, other)
+            inputs = self.for_network(fitted.fid, fitted.state, task.acquisition)
+            inputs = inputs.nan_to_num(0, 0, 0)
             estimate = self.network.estimate(
                 self.network.from_scan(inputs, mm_per_unit is not None, quality.linewidth_hz)
             )
-        figures = (figure.cpu() for figure in (quality.snr, quality.linewidth_hz, quality.residual))
-        snr, width_hz, residual = figures
-        quality = Quality(snr, width_hz, residual, {k: raised.cpu() for k, raised in flags.items()})
-        in_mm = scaled.cpu() & (mm_per_unit is not None)
-        return Measured(_trusted(estimate.map(Tensor.cpu), quality, in_mm), quality)
-
-    def _differs(self, trained: Acquisition) -> bool:
-        ours = self.acquisition
-        return trained.sequence != ours.sequence or abs(trained.te_ms - ours.te_ms) > _SAME_TE_MS
+        quality = quality.cpu()
+        return Measured(_trusted(estimate.map(Tensor.cpu), quality), quality)
 
 
 def require_same_field(model: Estimator, acquisition: Acquisition) -> None:
@@ -94,10 +101,10 @@ def require_same_field(model: Estimator, acquisition: Acquisition) -> None:
         )
 
 
-def _trusted(estimate: Estimate, quality: Quality, in_mm: Tensor) -> Estimate:
+def _trusted(estimate: Estimate, quality: Quality) -> Estimate:
     """Only the numbers that may be reported, with NaN for the others."""
-    flags = quality.flags
-    real = ~(flags["no_signal"] | flags["not_brain"])
+    flags, real = quality.flags, quality.is_brain
+    in_mm = ~flags.get("water_scale", torch.ones_like(real))
 
     def kept(rows: Tensor, values: Tensor) -> Tensor:
         return torch.where(rows[:, None], values, torch.nan)

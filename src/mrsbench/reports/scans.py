@@ -24,7 +24,7 @@ def write_report(path: Path, outcomes: Sequence[Result | Failure]) -> None:
         text = "Ratios are to tCr. For a file of several spectra, figures are medians."
         if len(results) > _MOST_IN_DETAIL:
             text += f" Only the first {_MOST_IN_DETAIL} files are shown in detail."
-        failures = [f"{o.file}: {o.reason}" for o in outcomes if isinstance(o, Failure)]
+        failures = [o.reason for o in outcomes if isinstance(o, Failure)]
         sections.append(Section("Overview", text, failures, tables=[overview(results)]))
     for result in results[:_MOST_IN_DETAIL]:
         sections += _sections(result)

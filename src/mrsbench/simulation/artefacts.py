@@ -5,7 +5,7 @@ A `height` is relative to the peak that defines the protocol's SNR, and is drawn
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 
 import torch
 from torch import Generator, Tensor
@@ -23,6 +23,7 @@ from mrsbench.simulation.ranges import (
 )
 
 _ANY_PHASE = (-math.pi, math.pi)
+_SHIM_POSITIONS = 12
 
 
 @dataclass(frozen=True)
@@ -141,6 +142,24 @@ class EddyCurrents(Artefact):
 
 
 @dataclass(frozen=True)
+class UnevenShim(Artefact):
+    """The field changes across the voxel, linearly and quadratically along each of its axes.
+
+    Each term reaches `offset_hz` at the voxel's edge. Lines become flat-topped or skewed, and
+    wider than the protocol's `linewidth_hz`.
+    """
+
+    offset_hz: Range
+
+    def spoil(self, fid: Tensor, peak: Tensor, grid: Acquisition, generator: Generator) -> Tensor:
+        x = (torch.arange(_SHIM_POSITIONS, device=fid.device) + 0.5) * 2 / _SHIM_POSITIONS - 1
+        terms = torch.stack([x, 1.5 * x.square() - 0.5])
+        for along_axis in uniform(self.offset_hz, generator, 3, len(fid), 2):
+            fid = fid * voigt(grid.time_s(fid.device), along_axis @ terms).mean(1)
+        return fid
+
+
+@dataclass(frozen=True)
 class FirstOrderPhase(Artefact):
     deg_per_ppm: Range
 
@@ -159,10 +178,11 @@ class Artefacts:
     baseline: RollingBaseline
     eddy_currents: EddyCurrents
     first_order_phase: FirstOrderPhase
+    uneven_shim: UnevenShim = field(default_factory=lambda: UnevenShim(0, (0, 0)))
 
     def apply(self, fid: Tensor, peak: Tensor, grid: Acquisition, generator: Generator) -> Tensor:
-        for field in fields(self):
-            artefact: Artefact = getattr(self, field.name)
+        for each in fields(self):
+            artefact: Artefact = getattr(self, each.name)
             if artefact.probability == 0:
                 continue
             struck = uniform((0, 1), generator, len(fid)) < artefact.probability

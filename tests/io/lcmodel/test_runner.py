@@ -30,7 +30,7 @@ def test_lcmodel_recovers_concentrations_from_our_raw_and_basis(tmp_path):
     fid = fid * voigt(SLASER.time_s(), lorentz_hz=0.6, gauss_hz=3)
     fid += 0.3 * torch.randn(1024, dtype=torch.cfloat, generator=torch.Generator().manual_seed(0))
     found = run_lcmodel(fid, SLASER, tmp_path / "a.BASIS", {"nsimul": 0, "nratio": 0})
-    assert found == pytest.approx(TRUTH, rel=0.05)
+    assert {name: amount.value for name, amount in found.items()} == pytest.approx(TRUTH, rel=0.05)
 
 
 @pytest.fixture
@@ -52,7 +52,10 @@ def run_stand_in(tmp_path, monkeypatch):
 
 
 def test_the_table_is_read_and_no_file_name_reaches_the_control_file(run_stand_in, tmp_path):
-    assert run_stand_in(TABLE, dkntmn=0.5) == {"mI": 0.0125, "sI": 2000}
+    assert run_stand_in(TABLE, dkntmn=0.5) == {
+        "mI": pytest.approx((0.0125, 0.000375)),
+        "sI": pytest.approx((2000, 19980)),
+    }
     control = (tmp_path / "control").read_text()
     assert "DKNTMN = 0.5," in control
     assert "FILPS" not in control

@@ -8,6 +8,7 @@ import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from types import MappingProxyType
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -22,7 +23,18 @@ from mrsbench.physics.metabolites import canonical_name
 _PUBLIC_KEY = 210387309
 _TIMEOUT_S = 600
 # Concentration, %SD, ratio and name. A wide ratio runs into the name, with a sign between them.
-_ROW = re.compile(r"^ *(\S+) +\d+% +[\d.]+(?:E[+-]\d\d)?[ +]*(\S+) *$", re.MULTILINE)
+_ROW = re.compile(r"^ *(\S+) +(\d+)% +[\d.]+(?:E[+-]\d\d)?[ +]*(\S+) *$", re.MULTILINE)
+
+
+class NoResultError(InputError):
+    """LCModel ran, but gave up on the spectrum."""
+
+
+class Amount(NamedTuple):
+    """`sd` is LCModel's Cramér-Rao bound, which it states as a whole percentage of `value`."""
+
+    value: float
+    sd: float
 
 
 def run_lcmodel(
@@ -30,8 +42,8 @@ def run_lcmodel(
     acquisition: Acquisition,
     basis_file: Path,
     settings: Mapping[str, float] = MappingProxyType({}),
-) -> dict[str, float]:
-    """LCModel's concentration of each basis element, in arbitrary units and without its sums.
+) -> dict[str, Amount]:
+    """LCModel's concentration of each basis element, in the units of the basis, without its sums.
 
     The binary is the one named in LCMODEL_EXEC. `settings` are numeric or logical control
     parameters, such as `{"nsimul": 0}`.
@@ -62,8 +74,12 @@ def run_lcmodel(
     rows = _ROW.findall(text.partition("$$CONC")[2].partition("$$")[0])
     if not rows:
         said = text.partition("$$DIAG")[2].partition("$$")[0] or run.stdout.decode("latin-1")
-        raise InputError(f"LCModel gave no concentrations: {' '.join(said.split())[:300]}")
-    return {canonical_name(name): parse_number(value) for value, name in rows if "+" not in name}
+        raise NoResultError(f"LCModel gave no concentrations: {' '.join(said.split())[:300]}")
+    return {
+        canonical_name(name): Amount(parse_number(value), parse_number(value) * int(percent) / 100)
+        for value, percent, name in rows
+        if "+" not in name
+    }
 
 
 def _control(acquisition: Acquisition, settings: Mapping[str, float]) -> str:

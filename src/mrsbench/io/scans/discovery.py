@@ -34,11 +34,12 @@ _TWIX_START = re.compile(rb"\0{4}[\x01-\x40]\0{3}|.{8}Config", re.DOTALL)
 _SNIFFED_BYTES = 8192
 
 
-def find_scans(paths: Sequence[Path]) -> list[Path]:
+def find_scans(paths: Sequence[Path], without: Path | None = None) -> list[Path]:
     """The scans among `paths`, in their order, with each folder replaced by the scans in it.
 
     A file that is named is never dropped, so that `read_scan` can say what is wrong with it; only
-    the second half of a pair is. A folder without a scan stays too.
+    the second half of a pair is. A folder without a scan stays too. The scan `without`, such as
+    the water reference, is left out unless there is no other.
     """
     found: dict[Path, Path] = {}
     scans = []
@@ -46,7 +47,8 @@ def find_scans(paths: Sequence[Path]) -> list[Path]:
         for scan in (path.is_dir() and _scans_in(path)) or [path]:
             if found.setdefault(_data_file(scan), scan) == scan:
                 scans.append(scan)
-    return scans
+    unwanted = without and _data_file(without).resolve()
+    return [scan for scan in scans if _data_file(scan).resolve() != unwanted] or scans
 
 
 def companion_water(path: Path) -> Path | None:

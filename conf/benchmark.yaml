@@ -1,0 +1,53 @@
+defaults:
+  - _self_
+  - data: invivo3t
+
+# Each is a model to train on the data, or the folder of a finished run.
+models:
+  [fit, hybrid, posterior, bcnn, intact, isolation, shallownet, resnet, deepnet, inception,
+   unet_isolation, ensemble, superfit]
+tracks: [in_distribution, abnormal, artefacts, mismatched_basis]
+spectra: 256
+limit_draws: 250
+
+# A folder with a truth table is a further track.
+scans:
+  {path: null, truth: null, water: null, basis: null, mask: null, sequence: null, te_ms: null,
+   frequency_mhz: null, bandwidth_hz: null}
+
+changes:
+  in_distribution:
+    description: The protocol that the models trained on.
+  abnormal:
+    description: Each metabolite from 0.2 to 2 times its typical concentration.
+    typical_factors: [0.2, 2]
+  artefacts:
+    description: >-
+      Abnormal concentrations with water, lipids, ghosts, baselines, eddy currents and first-order
+      phase. The macromolecules are another species' and the lines those of an uneven shim, which
+      no method models.
+    typical_factors: [0.2, 2]
+    other_macromolecules: [rat_9p4t, measured_3t]
+    protocol:
+      artefacts:
+        water: {probability: 0.5}
+        lipids: {probability: 0.3}
+        ghost: {probability: 0.15}
+        baseline: {probability: 0.8}
+        eddy_currents: {probability: 0.4}
+        first_order_phase: {probability: 0.4}
+        uneven_shim: {probability: 1}
+  mismatched_basis:
+    description: The echo time is 5 ms longer than that of the basis which the methods know.
+    longer_te_ms: 5
+
+# Runs where LCMODEL_EXEC names a binary.
+lcmodel:
+  tracks: null # null: all
+  practice_spectra: 16
+  options:
+    stiff_baseline: {control: {dkntmn: 5}}
+    no_ratio_priors: {control: {nratio: 0}}
+    wide_t2_prior: {control: {deext2: 6, desdt2: 3}}
+    no_simulated_background: {control: {nsimul: 0}}
+    its_own_macromolecules: {own_macromolecules_only: true}

@@ -1,0 +1,68 @@
+"""usage: mrsbench benchmark [models=[NAME|RUN_DIR,...]] [data=NAME] [KEY=VALUE ...] [out=DIR]
+
+Score methods on the same spectra, beside the blind guess, the information limit and, where
+LCMODEL_EXEC names its binary, LCModel. Missing models are trained. Run the same command again to
+go on after a stop. DIR is outputs/benchmark_DATA by default.
+
+  tracks=[...]      of in_distribution, abnormal, artefacts and mismatched_basis
+  spectra=256       in each track
+  limit_draws=250   0 leaves the limit out
+  scans.path=DIR scans.truth=FILE.csv
+                    a further track of your own scans; scans.basis, scans.te_ms and others as the
+                    flags of quantify
+
+Any other key, such as trainer=gpu or debug=smoke, goes to each training.
+"""
+
+import re
+from pathlib import Path
+
+from mrsbench.cli.config import answer_help, build, compose, config_errors, plain, take_path
+from mrsbench.cli.entrants import Nursery
+from mrsbench.errors import InputError
+from mrsbench.evaluation.leaderboard.board import Board, BoardSettings
+from mrsbench.evaluation.leaderboard.memory import Memory
+from mrsbench.io.files import require_writable, set_aside, staged
+from mrsbench.reports.leaderboard import FILES, table, write_leaderboard
+from mrsbench.reports.terminal import print_table
+from mrsbench.schema import parse
+from mrsbench.training.data.simulated import SimulatedData
+
+_OWN_KEYS = {"models", *BoardSettings.__dataclass_fields__}
+_PATHS = ("path", "truth", "water", "basis", "mask")
+
+
+def main(arguments: list[str]) -> None:
+    answer_help(arguments, __doc__)
+    out = take_path(arguments, "out")
+    paths = {key: path for key in _PATHS if (path := take_path(arguments, f"scans.{key}"))}
+    for_training = [argument for argument in arguments if _group(argument) not in _OWN_KEYS]
+    with config_errors():
+        config = compose("benchmark", [a for a in arguments if _group(a) in {*_OWN_KEYS, "data"}])
+        data = build(config.data, "data", 0)
+        keys = plain(config)
+    if not isinstance(data, SimulatedData):
+        raise InputError("data must be a simulated protocol; give your own scans with scans.path=")
+    out = out or Path("outputs") / f"benchmark_{data.settings.name}"
+    require_writable(out)
+    keys["scans"] = keys["scans"] | paths if paths else None
+    settings = parse(BoardSettings, {k: keys[k] for k in _OWN_KEYS - {"models"}}, "benchmark")
+    board = Board(settings, data.task, Memory(out / "memory"))
+    if not any(argument.startswith("data=") for argument in for_training):
+        for_training.insert(0, f"data={data.settings.name}")
+    nursery = Nursery(out / "runs", data.task, for_training)
+    entrants, refused = nursery.gather(parse(list[str], keys["models"], "models"))
+
+    results = []
+    for track in board.tracks:
+        print(f"Track {track.name}", flush=True)
+        results.append(board.score(track, entrants, refused))
+        print_table(table(results[-1], brief=True))
+    with staged(out) as folder:
+        write_leaderboard(folder, f"Leaderboard on {data.settings.name}", results)
+        set_aside([out / name for name in FILES], out / "earlier")
+    print("Leaderboard:", *(out / name for name in FILES), sep="\n  ")
+
+
+def _group(override: str) -> str:
+    return re.split(r"[.=/@]", override.lstrip("+~"))[0]

@@ -1,0 +1,67 @@
+"""The models of a benchmark: loaded if they exist, and otherwise trained."""
+
+import hashlib
+import json
+import math
+import subprocess
+import sys
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from mrsbench.cli.config import compose, config_errors
+from mrsbench.estimators.base import best_device, load_estimator
+from mrsbench.evaluation.assessment import require_same_acquisition
+from mrsbench.evaluation.leaderboard.board import Entrant
+from mrsbench.io.models import MODEL_FILE
+from mrsbench.simulation.protocol import Task
+
+_INTERRUPTED = 130
+
+
+class Nursery:
+    """A run's folder is named after its overrides, so other settings never reuse it."""
+
+    def __init__(self, folder: Path, task: Task, overrides: Sequence[str]) -> None:
+        self.task, self.overrides = task, overrides
+        self._folder = folder / hashlib.sha256(repr(sorted(overrides)).encode()).hexdigest()[:8]
+
+    def gather(self, models: Sequence[str]) -> tuple[list[Entrant], list[str]]:
+        """The entrants, and a line for each model that could not be trained."""
+        # Every mistake shows before the first training starts.
+        given = {name: self._load(Path(name)) for name in models if not name.isidentifier()}
+        with config_errors():
+            for name in models:
+                if name not in given:
+                    compose("train", [f"model={name}", *self.overrides])
+        entrants: list[Entrant] = []
+        refused = []
+        for name in models:
+            if name in given or self._trained(name):
+                entrant = given.get(name) or replace(self._load(self._folder / name), name=name)
+                if any(other.name == entrant.name for other in entrants):
+                    entrant = replace(entrant, name=name)
+                entrants.append(entrant)
+            else:
+                refused.append(f"{name}: its training was refused or failed.")
+        return entrants, refused
+
+    def _trained(self, name: str) -> bool:
+        run = self._folder / name
+        if not (run / MODEL_FILE).exists():
+            print(f"Training {name}", flush=True)
+            quoted = str(run.resolve()).replace("'", "\\'").replace("${", "\\${")
+            overrides = f"model={name}", *self.overrides, f"hydra.run.dir='{quoted}'", "resume=true"
+            status = subprocess.run([sys.executable, "-m", "mrsbench", "train", *overrides])
+            if status.returncode == _INTERRUPTED:
+                raise KeyboardInterrupt
+        return (run / MODEL_FILE).exists()
+
+    def _load(self, run: Path) -> Entrant:
+        model = load_estimator(run).to(best_device())
+        require_same_acquisition(model.task, self.task)
+        try:
+            cpu_s = float(json.loads((run / "timing.json").read_bytes())["training_cpu_s"])
+        except (OSError, ValueError, KeyError, TypeError):
+            cpu_s = math.nan
+        return Entrant(model.kind, model, cpu_s)

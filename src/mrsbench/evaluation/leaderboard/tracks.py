@@ -1,0 +1,135 @@
+"""The sets of spectra on which methods are compared."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mrsbench.errors import InputError
+from mrsbench.estimators.base import Estimator, best_device
+from mrsbench.estimators.estimate import Estimate
+from mrsbench.evaluation.truth import Truth
+from mrsbench.fitting.background import typical_macromolecules
+from mrsbench.io.bases import cached_basis
+from mrsbench.physics.basis import Basis
+from mrsbench.physics.macromolecules import line_table, table_for
+from mrsbench.physics.metabolites import MACROMOLECULES, typical_mm
+from mrsbench.quantification.collection import Collection
+from mrsbench.quantification.spectra import Quantifier
+from mrsbench.schema import changed
+from mrsbench.simulation.elements import mixed, relaxed
+from mrsbench.simulation.protocol import Task
+from mrsbench.simulation.ranges import NonNegativeRange, Split
+from mrsbench.simulation.simulator import Simulator
+
+
+@dataclass(frozen=True)
+class Change:
+    """How a track departs from the protocol that the models trained on.
+
+    `typical_factors` draws each concentration between those multiples of a typical brain's. The
+    first of `other_macromolecules` that is not the protocol's own table replaces it. `protocol`
+    overrides any other key.
+    """
+
+    description: str
+    typical_factors: NonNegativeRange | None = None
+    other_macromolecules: tuple[str, ...] = ()
+    longer_te_ms: float = 0.0
+    protocol: dict[str, Any] = field(default_factory=dict)
+
+    def of(self, task: Task) -> Task:
+        protocol = changed(task.protocol, self.protocol, "protocol")
+        if self.typical_factors is not None:
+            low, high = self.typical_factors
+            typical = zip(task.names, typical_mm(task.names).tolist(), strict=True)
+            ranges = {name: (low * mm, high * mm) for name, mm in typical}
+            protocol = replace(protocol, concentrations_mm=ranges)
+        basis = task.basis
+        for table in self.other_macromolecules:
+            if table != protocol.macromolecules.table:
+                protocol = changed(protocol, {"macromolecules": {"table": table}}, "protocol")
+                basis = basis.select(task.names)
+                break
+        if self.longer_te_ms:
+            later = replace(task.acquisition, te_ms=task.acquisition.te_ms + self.longer_te_ms)
+            other = cached_basis(protocol.ingredients, later, protocol.basis_linewidth_hz)
+            other = mixed(relaxed(other, protocol.singlet_t2), task.names, protocol.mixtures)
+            basis = replace(other, acquisition=task.acquisition)
+        return Task(protocol, basis)
+
+
+@dataclass(frozen=True)
+class Spectra:
+    """FIDs [spectrum, time], with the basis and macromolecule table that a fitter is given."""
+
+    fid: Tensor
+    basis: Basis
+    macromolecules: str
+
+    def basis_with_macromolecules(self) -> Basis:
+        """What another fitter needs in order to know as much as ours."""
+        basis = self.basis
+        if MACROMOLECULES in basis.names:
+            return basis
+        lines = typical_macromolecules(line_table(self.macromolecules)).line_fids(basis.acquisition)
+        fids = torch.cat([basis.fids, lines.sum(0, keepdim=True)])
+        return replace(basis, names=(*basis.names, MACROMOLECULES), fids=fids)
+
+
+@dataclass(frozen=True)
+class Track:
+    """`practice` are other spectra of the same kind, on which a peer's settings may be chosen.
+
+    `measured` spectra go to a model as in `quantify`, and are scored by their ratios to tCr.
+    """
+
+    name: str
+    description: str
+    spectra: Sequence[Spectra]
+    truth: Truth
+    measured: bool = False
+    practice: "Track | None" = None
+
+    def estimate(self, model: Estimator) -> Estimate:
+        if not self.measured:
+            return Estimate.join([model.estimate(part.fid) for part in self.spectra])
+        device = best_device()
+        parts = [Quantifier(p.basis, model, device)(p.fid.to(device)) for p in self.spectra]
+        return Estimate.join([part.estimate for part in parts])
+
+
+def simulated_track(
+    name: str, change: Change, task: Task, count: int, practice: int = 0, split: Split = "test"
+) -> Track:
+    """With no change, these are the first spectra of the protocol's own test set."""
+    batch = Simulator(change.of(task)).fixed_set(count, split, seed=0)
+    return Track(
+        name,
+        change.description,
+        [Spectra(batch.fid, task.basis, task.protocol.macromolecules.table)],
+        Truth.of(task.names, batch.concentrations_mm),
+        practice=simulated_track(name, change, task, practice, 0, "validation")
+        if practice
+        else None,
+    )
+
+
+def measured_track(collection: Collection) -> Track:
+    """Scans after preprocessing, which all methods then share."""
+    table = collection.table
+    if table is None:
+        raise InputError("scans need their known concentrations; add scans.truth=FILE.csv")
+    spectra: list[Spectra] = []
+    truths = []
+    for path, scan in collection.scans():
+        fid = torch.cat([scan.clean(rows).fid for rows in scan.chunks()])
+        truths.append(table.concentrations_mm(path, scan.rows, table.names))
+        if spectra and spectra[-1].basis.acquisition == scan.basis.acquisition:
+            fid = torch.cat([spectra.pop().fid, fid])
+        spectra.append(Spectra(fid, scan.basis, table_for(scan.acquisition)))
+    description = f"The scans in {collection.path.name}, scored by their ratios to tCr."
+    truth = Truth.of(table.names, torch.cat(truths))
+    return Track("scans", description, spectra, truth, measured=True)

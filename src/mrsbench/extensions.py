@@ -1,0 +1,34 @@
+"""The user's own networks, configs and metabolites, in the folders of MRSBENCH_EXTENSIONS.
+
+An environment variable reaches every command, DDP rank and cluster job alike.
+"""
+
+import importlib
+import os
+import sys
+from pathlib import Path
+
+from mrsbench.errors import InputError
+
+VARIABLE = "MRSBENCH_EXTENSIONS"
+
+
+def extension_folders() -> tuple[Path, ...]:
+    names = filter(None, os.environ.get(VARIABLE, "").split(os.pathsep))
+    folders = tuple(Path(name).expanduser().resolve() for name in names)
+    for folder in folders:
+        if not folder.is_dir():
+            raise InputError(f"{VARIABLE} names {folder}, which is not a folder")
+    return folders
+
+
+def make_importable() -> None:
+    sys.path.extend(str(folder) for folder in extension_folders() if str(folder) not in sys.path)
+
+
+def import_extensions() -> None:
+    """Import each Python file at the top of the folders, so that its methods are known."""
+    make_importable()
+    for folder in extension_folders():
+        for file in sorted(folder.glob("[!.]*.py")):
+            importlib.import_module(file.stem)

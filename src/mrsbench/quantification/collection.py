@@ -1,0 +1,54 @@
+"""A folder of scans as a data set, with or without known concentrations."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from mrsbench.errors import InputError
+from mrsbench.io.scan import Header
+from mrsbench.io.scans import find_scans
+from mrsbench.io.truth_table import TruthTable
+from mrsbench.physics.acquisition import SequenceName
+from mrsbench.quantification.inputs import OpenScan, Options
+from mrsbench.simulation.ranges import Positive
+
+
+@dataclass(frozen=True)
+class Collection:
+    """`path` is a scan or a folder. The keys after `truth` are the flags of `quantify`."""
+
+    path: Path
+    truth: Path | None = None
+    water: Path | None = None
+    basis: Path | None = None
+    mask: Path | None = None
+    sequence: SequenceName | None = None
+    te_ms: Positive | None = None
+    frequency_mhz: Positive | None = None
+    bandwidth_hz: Positive | None = None
+
+    @cached_property
+    def table(self) -> TruthTable | None:
+        return None if self.truth is None else TruthTable(self.truth)
+
+    def scans(self) -> Iterator[tuple[Path, OpenScan]]:
+        """With a truth table, only the files that it lists."""
+        paths = find_scans([self.path], without=self.water)
+        if self.table is not None:
+            paths = [path for path in paths if self.table.has(path)]
+            if not paths:
+                raise InputError(f"the first column of {self.truth} names no scan in {self.path}")
+        header = Header(self.frequency_mhz, self.bandwidth_hz, self.sequence, self.te_ms)
+        for path in paths:
+            try:
+                scan = OpenScan(path, Options(self.water, self.basis, self.mask, header))
+            except InputError as error:
+                raise InputError(_as_config_keys(error.about(path))) from None
+            yield path, scan
+
+
+def _as_config_keys(message: str) -> str:
+    """Name the config keys that stand for the flags of `quantify`."""
+    return re.sub(r"--([a-z][a-z-]+)", lambda flag: flag[1].replace("-", "_") + "=", message)

@@ -1,0 +1,128 @@
+"""The leaderboard as CSV, Markdown and HTML, and in the terminal."""
+
+import math
+import re
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from mrsbench.evaluation.leaderboard.board import TrackResult
+from mrsbench.evaluation.leaderboard.lcmodel import LCMODEL
+from mrsbench.evaluation.leaderboard.references import BLIND, LIMIT
+from mrsbench.evaluation.leaderboard.standings import WATCHED, Standing
+from mrsbench.io.files import atomic_path, write_text
+from mrsbench.io.tables import Cell, write_csv
+from mrsbench.reports.axes import COLOURS, panels
+from mrsbench.reports.pages import Section, Table, number, write_page
+
+FILES = _CSV, _MARKDOWN, _HTML, _FIGURE = [f"leaderboard.{e}" for e in ("csv", "md", "html", "png")]
+_KEY = (
+    "Main error is the mean absolute percent error of tNAA, tCho, Glx and mI+Gly, each over tCr, "
+    "with a 95% bootstrap interval. RMSE ratios and coverage are means over the metabolites. Slopes "
+    f"of estimate on truth are for {', '.join(WATCHED)}, as is the width of the 95% intervals over "
+    "the mean concentration. Times are CPU time."
+)
+_BOUNDS = ("", "_low", "_high")
+_PLAIN = (
+    "rmse_over_blind",
+    "rmse_over_limit",
+    "coverage95",
+    "interval_percent",
+    "failed",
+    "spectra_per_cpu_s",
+    "training_cpu_s",
+    "note",
+)
+
+
+def write_leaderboard(folder: Path, title: str, results: Sequence[TrackResult]) -> None:
+    triples = [f"{name}{end}" for name in ("main_error", "error_over_lcmodel") for end in _BOUNDS]
+    columns = ["track", "spectra", "method", *triples, *(f"slope_{n}" for n in WATCHED), *_PLAIN]
+    write_csv(folder / _CSV, columns, _csv_rows(results))
+    write_text(folder / _MARKDOWN, "\n".join(_markdown(title, results)))
+    figure = _figure(results)
+    with atomic_path(folder / _FIGURE) as scratch:
+        figure.savefig(scratch, dpi=100)
+    sections = [
+        Section(result.name, " ".join(_told(result)), result.absent, tables=[table(result)])
+        for result in results
+    ]
+    write_page(folder / _HTML, title, [Section("Overview", _KEY, figures=[figure]), *sections])
+
+
+def table(result: TrackResult, brief: bool = False) -> Table:
+    """Without the columns that no method fills."""
+    cells: dict[str, Callable[[Standing], str]] = {
+        "Method": lambda row: row.method,
+        "Main error %": lambda row: _with_interval(row.main_error, 1),
+        "Error / LCModel's": lambda row: _with_interval(row.error_over_lcmodel, 2),
+        "RMSE / blind": lambda row: number(row.rmse_over_blind),
+        "RMSE / limit": lambda row: number(row.rmse_over_limit, 3),
+        "Slopes": lambda row: " ".join(number(v) or "-" for v in row.slopes.values()),
+        "Coverage %": lambda row: number(100 * row.coverage95, 1),
+        "Width %": lambda row: number(row.interval_percent, 0),
+        "Failed": lambda row: str(row.failed or ""),
+        "Spectra/s": lambda row: _rounded(row.spectra_per_cpu_s),
+        "Training s": lambda row: number(row.training_cpu_s, 0),
+    }
+    wide = ("Error / LCModel's", "Slopes", "Width %", "Training s") if brief else ()
+    filled = {c: [cell(row) for row in result.standings] for c, cell in cells.items()}
+    filled = {c: column for c, column in filled.items() if any(column) and c not in wide}
+    return Table(list(filled), list(zip(*filled.values(), strict=True)))
+
+
+def _csv_rows(results: Sequence[TrackResult]) -> Iterator[list[Cell]]:
+    for result in results:
+        for row in result.standings:
+            figures = *row.main_error, *row.error_over_lcmodel, *row.slopes.values()
+            plain = (getattr(row, name) for name in _PLAIN)
+            yield [result.name, result.spectra, row.method, *figures, *plain]
+
+
+def _markdown(title: str, results: Sequence[TrackResult]) -> Iterator[str]:
+    def escaped(text: str) -> str:
+        return re.sub(r"([\\`*|<>\[\]&]|\b_|_\b)", r"\\\1", " ".join(text.split()))
+
+    def line(cells: Sequence[str]) -> str:
+        return f"| {' | '.join(map(escaped, cells))} |"
+
+    yield from (f"# {escaped(title)}", "", _KEY, "")
+    for result in results:
+        shown = table(result)
+        told = " ".join([*_told(result), *result.absent])
+        yield from (f"## {escaped(result.name)}", "", escaped(told), "", line(shown.columns))
+        yield "|---" + "|--:" * (len(shown.columns) - 1) + "|"
+        yield from (*map(line, shown.rows), "")
+
+
+def _told(result: TrackResult) -> Iterator[str]:
+    yield f"{result.description} {result.spectra} spectra."
+    yield from (f"{row.method}: {row.note}" for row in result.standings if row.note)
+
+
+def _figure(results: Sequence[TrackResult]) -> Figure:
+    most = max(len(result.standings) for result in results)
+    figure, axes = panels(len(results), min(len(results), 3), row_height=1.1 + 0.22 * most)
+    figure.subplots_adjust(left=0.11, wspace=0.5)
+    colours = {LCMODEL: COLOURS[1], LIMIT: COLOURS[3], BLIND: "grey"}
+    for panel, result in zip(axes, results, strict=True):
+        rows = [row for row in result.standings if math.isfinite(row.main_error[0])]
+        for place, row in enumerate(rows):
+            value, low, high = row.main_error
+            colour = colours.get(row.method, COLOURS[2])
+            panel.barh(place, value, color=colour, height=0.7)
+            panel.plot([low, high], [place, place], color=COLOURS[0], linewidth=1)
+        panel.set_yticks(range(len(rows)), [row.method for row in rows], parse_math=False)
+        panel.set(ylim=(most - 0.4, -0.6), xlabel="main error (%)")
+        panel.set_title(result.name, fontsize=10, parse_math=False)
+    return figure
+
+
+def _with_interval(triple: tuple[float, float, float], digits: int) -> str:
+    value, low, high = (number(each, digits) for each in triple)
+    return value and f"{value} ({low}-{high})"
+
+
+def _rounded(value: float) -> str:
+    return f"{float(f'{value:.2g}'):,g}" if math.isfinite(value) else ""

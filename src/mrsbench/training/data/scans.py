@@ -1,0 +1,75 @@
+"""Measured spectra, cleaned and put on a protocol's grid."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from mrsbench.errors import InputError
+from mrsbench.estimators.fit import Fit, FitSettings
+from mrsbench.quantification.collection import Collection
+from mrsbench.quantification.inputs import OpenScan
+from mrsbench.quantification.spectra import Quantifier
+from mrsbench.reports.terminal import progress
+from mrsbench.simulation.batch import Batch
+from mrsbench.simulation.protocol import Protocol
+from mrsbench.simulation.ranges import seeded
+from mrsbench.training.data.base import DataSettings
+from mrsbench.training.data.partitioned import PartitionedData
+from mrsbench.training.data.simulated import make_task
+
+
+@dataclass(frozen=True)
+class ScanSettings(DataSettings):
+    scans: Collection
+    protocol: Protocol
+
+
+class ScanData(PartitionedData):
+    """Without a truth table the fit's concentrations are the labels, and the name says so.
+
+    Files are shuffled whole, so that a held-out set shares at most one file with the next set.
+    """
+
+    settings_type = ScanSettings
+
+    def __init__(self, settings: ScanSettings, seed: int) -> None:
+        if settings.scans.truth is None:
+            settings = replace(settings, name=f"{settings.name}_labelled_by_fit")
+        super().__init__(settings, seed)
+        self.task = make_task(settings.protocol, settings.scans.basis)
+        self._fit = Fit(self.task, FitSettings())
+        files = [Batch.join(list(self._batches(*opened))) for opened in settings.scans.scans()]
+        order = torch.randperm(len(files), generator=seeded("files", 0))
+        self._spectra = Batch.join([files[index] for index in order])
+
+    def __len__(self) -> int:
+        return len(self._spectra)
+
+    def rows(self, rows: slice | Tensor) -> Batch:
+        return self._spectra[rows]
+
+    def prior_mean_mm(self) -> Tensor:
+        return self._spectra.concentrations_mm[: self.train_size].mean(0)
+
+    def _batches(self, path: Path, scan: OpenScan) -> Iterator[Batch]:
+        """The spectra of a file in which the fit finds a brain."""
+        task, table = self.task, self.settings.scans.table
+        if not task.acquisition.same_field(scan.acquisition):
+            raise InputError(
+                f"{path} is at {scan.acquisition.field_tesla:.1f} T and {task.protocol.name} at "
+                f"{task.acquisition.field_tesla:.1f} T; choose another data/protocol"
+            )
+        quantifier = Quantifier(task.basis.resampled(scan.acquisition))
+        for rows in progress(scan.chunks(), path.name):
+            fitted = quantifier.fitted(*scan.scaled(rows))
+            quality = fitted.quality
+            fid = quantifier.for_network(fitted.fid, fitted.state, task.acquisition)
+            fid = self._fit.from_scan(fid, scan.water is not None, quality.linewidth_hz)
+            if table is None:
+                labels = fitted.estimate.select(task.names).concentrations.value
+            else:
+                labels = table.concentrations_mm(path, rows, task.names)
+            yield Batch(fid, labels, quality.snr, quality.linewidth_hz)[quality.is_brain]
