@@ -1,5 +1,3 @@
 csv:
-  _target_: lightning.pytorch.loggers.CSVLogger
-  save_dir: ${hydra:runtime.output_dir}
-  name: csv
-  version: ""
+  _target_: mrsbench.training.tracking.CsvLogger
+  folder: ${hydra:runtime.output_dir}/csv

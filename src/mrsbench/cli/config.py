@@ -1,5 +1,7 @@
 """From Hydra's configs to our objects. No DictConfig goes further than this package."""
 
+import errno
+import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -18,6 +20,7 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries conf/ inside the package; a checkout has it at the top.
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
 CONFIG_FILE = "config.yaml"
+_UNWRITABLE = ("ENOSPC", "EDQUOT", "EFBIG", "EROFS", "EACCES", "EPERM", "ENOTDIR", "EEXIST")
 
 
 def _by_size(compact: Any, paper: Any, *, _root_: DictConfig) -> Any:
@@ -26,7 +29,22 @@ def _by_size(compact: Any, paper: Any, *, _root_: DictConfig) -> Any:
     return compact if _root_.size == "compact" else paper
 
 
+def _devices_per_node(*, _root_: DictConfig) -> int:
+    if not isinstance(_root_.trainer.devices, int) or _root_.trainer.devices < 1:
+        raise InputError("SLURM needs a number of devices for each node; add trainer.devices=N")
+    return _root_.trainer.devices
+
+
+def _gpus_per_node(*, _root_: DictConfig) -> int | None:
+    return None if _root_.trainer.accelerator == "cpu" else _devices_per_node(_root_=_root_)
+
+
+OmegaConf.register_new_resolver("devices_per_node", _devices_per_node, replace=True)
+OmegaConf.register_new_resolver("gpus_per_node", _gpus_per_node, replace=True)
 OmegaConf.register_new_resolver("by_size", _by_size, replace=True)
+OmegaConf.register_new_resolver(
+    "if_empty", lambda items, then, otherwise: otherwise if items else then, replace=True
+)
 
 
 def plain(node: DictConfig) -> dict[str, Any]:
@@ -82,7 +100,24 @@ def config_errors() -> Iterator[None]:
     except InstantiationException as error:
         raise InputError(f"{error.__cause__ or error}") from None
     except (HydraException, OmegaConfBaseException) as error:
-        message = str(error).split("\n")[0]
+        message = re.sub(r".*InputError raised while [^:]*: ", "", str(error).split("\n")[0])
         if "To append to your config" in str(error):
             message += " There is no such key; mrsbench train --cfg job lists the keys."
         raise InputError(message) from None
+
+
+def is_unwritable(error: BaseException | None) -> bool:
+    return isinstance(error, OSError) and errno.errorcode.get(error.errno or 0) in _UNWRITABLE
+
+
+@contextmanager
+def write_errors() -> Iterator[None]:
+    """For what Hydra, Lightning and the loggers write."""
+    try:
+        yield
+    except OSError as error:
+        if not is_unwritable(error):
+            raise
+        raise InputError(
+            f"cannot write {error.filename or 'to the output folder'}: {error.strerror}"
+        ) from error

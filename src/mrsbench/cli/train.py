@@ -1,48 +1,53 @@
 """`mrsbench train`, which is also `python train.py`."""
 
 import os
+import re
+import shlex
 import sys
-from importlib.metadata import version
 from pathlib import Path
 
 import hydra
-from hydra.core.hydra_config import HydraConfig
+import yaml
+from hydra.core.config_store import ConfigStore
 from omegaconf import DictConfig, OmegaConf
-from pydantic import NonNegativeInt
 
-from mrsbench.cli.config import CONFIG_DIR, CONFIG_FILE, build, config_errors, plain
-from mrsbench.io.files import require_new, write_text
-from mrsbench.schema import parse
-
-_RECORDED_PACKAGES = ("mrsbench", "torch", "lightning", "hydra-core", "numpy")
-_CONFIG_FORMAT = 1
+from mrsbench.cli.config import CONFIG_DIR, config_errors, write_errors
+from mrsbench.errors import InputError
+from mrsbench.io.text import read_text
 
 
 def main(arguments: list[str]) -> None:
-    # Hydra reads sys.argv, and would print errors in its own way and exit with status 1.
-    sys.argv = [sys.argv[0], *arguments]
+    command = shlex.join(["mrsbench", "train", *map(_without_password, arguments)])
+
+    def train(config: DictConfig) -> object:
+        from mrsbench.cli.job import job
+
+        return job(config, command)
+
+    # Hydra would print errors in its own way and exit with status 1.
     os.environ["HYDRA_FULL_ERROR"] = "1"
-    with config_errors():
+    with config_errors(), write_errors():
+        sys.argv = [sys.argv[0], *map(_with_experiment_file, arguments)]
         hydra.main(str(CONFIG_DIR), "train", version_base="1.3")(train)()
 
 
-def train(config: DictConfig) -> None:
-    from mrsbench.training.run import quieten_lightning, run
+def _with_experiment_file(argument: str) -> str:
+    """Let `experiment=` take a YAML file from anywhere, such as a search's best.yaml."""
+    key, _, value = argument.partition("=")
+    file = Path(value.strip("'\"")).expanduser()
+    is_name = len(file.parts) == 1 and not file.exists()
+    if key != "experiment" or file.suffix != ".yaml" or is_name:
+        return argument
+    try:
+        text = read_text(file)
+        if not isinstance(yaml.safe_load(text), dict):
+            raise InputError(f"{file} is not an experiment, which holds keys and their values")
+        content = OmegaConf.create(text)
+    except yaml.YAMLError as error:
+        raise InputError(f"{file} cannot be read as YAML: {error}") from None
+    ConfigStore.instance().store("_file", content, group="experiment", package="_global_")
+    return "experiment=_file"
 
-    quieten_lightning()
-    folder = Path(HydraConfig.get().runtime.output_dir)
-    versions = {name: version(name) for name in _RECORDED_PACKAGES}
-    resolved = OmegaConf.to_yaml({"format": _CONFIG_FORMAT, **plain(config), "versions": versions})
-    seed = parse(NonNegativeInt, config.seed, "seed")
-    data = build(config.data, "data", seed)
-    method = build(config.model, "model", data.task, seed)
-    trainer = hydra.utils.instantiate(
-        config.trainer,
-        logger=[hydra.utils.instantiate(node) for node in config.logger.values()] or False,
-        callbacks=[hydra.utils.instantiate(node) for node in config.callbacks.values()],
-        _convert_="all",
-    )
-    if trainer.is_global_zero:
-        require_new(folder / CONFIG_FILE, "choose another hydra.run.dir")
-        write_text(folder / CONFIG_FILE, resolved)
-    run(method, data, trainer, folder, resolved)
+
+def _without_password(argument: str) -> str:
+    return re.sub(r"(://[^:/@]*):.*@", r"\1:***@", argument)

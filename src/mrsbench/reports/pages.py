@@ -5,6 +5,7 @@ import io
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from importlib.metadata import version
 from pathlib import Path
 
@@ -49,7 +50,13 @@ def number(value: float, digits: int = 2) -> str:
     return f"{value:z.{digits}f}" if math.isfinite(value) else ""
 
 
-def _png_uri(figure: Figure) -> str:
+@lru_cache(maxsize=16)
+def png(figure: Figure) -> bytes:
+    """Drawn once, for the page and for each logger."""
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=100)
-    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode("ascii")
+    return image.getvalue()
+
+
+def _png_uri(figure: Figure) -> str:
+    return "data:image/png;base64," + base64.b64encode(png(figure)).decode("ascii")

@@ -1,46 +1,117 @@
 """One run from start to finish: train, calibrate, save, test and report."""
 
-import logging
-import warnings
+import errno
+import math
+import os
+import signal
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import lightning
+import torch
+from lightning.pytorch.utilities.exceptions import SIGTERMException
+from torch.multiprocessing import ProcessRaisedException
 
 from mrsbench.errors import InputError
-from mrsbench.reports.run import Outcome
+from mrsbench.training.callbacks import Record, Stopwatch, is_finite
+from mrsbench.training.checkpoints import start_from
 from mrsbench.training.data.base import SpectraData
+from mrsbench.training.folder import RunFolder
 from mrsbench.training.methods.base import Method
+from mrsbench.training.tracking import log_outcome, tracked
 
 
-def run(
-    method: Method, data: SpectraData, trainer: lightning.Trainer, folder: Path, config: str
-) -> Outcome | None:
-    """Only the first process goes on after training, so scores do not depend on the devices."""
-    if method.needs_truth and not data.has_truth:
-        raise InputError(
-            f"model={method.settings.name} needs known concentrations, which "
-            f"data={data.settings.name} lacks; choose simulated data, or model=superfit"
-        )
-    if any(weight.requires_grad for weight in method.parameters()):
-        method.prepare(data)
-        trainer.fit(method, datamodule=data)
-    if not trainer.is_global_zero:
-        return None
-    if not all(weight.isfinite().all() for weight in method.parameters()):
-        raise InputError("training diverged; lower model.optimizer.learning_rate")
-
-    print("Calibrating and testing")
-    method.to(trainer.strategy.root_device)
-    return method.conclude(data, folder, config)
+class DivergedError(InputError):
+    """The loss or the weights are no longer numbers."""
 
 
-def quieten_lightning() -> None:
-    """Silence Lightning's banners, and advice that does not apply to simulated batches."""
-    for name in ("lightning.pytorch", "lightning.fabric"):
-        logging.getLogger(name).setLevel(logging.WARNING)
-    for message in (
-        "does not have many workers",
-        "LeafSpec",
-        "is smaller than the logging interval",
-    ):
-        warnings.filterwarnings("ignore", message=f".*{message}")
+@dataclass
+class Run:
+    method: Method
+    data: SpectraData
+    trainer: lightning.Trainer
+    folder: RunFolder
+    _preparation: Record = field(default_factory=Record)
+
+    def initialise(self, source: Path | None) -> None:
+        """Start from the weights of `source`, or from scratch. A checkpoint overrules both."""
+        watch = Stopwatch()
+        if source is not None and self.folder.checkpoint is None:
+            start_from(self.method, source)
+        elif source is None and self._has_weights():
+            self.method.prepare(self.data)
+        watch.add_lap_to(self._preparation)
+
+    def carry_out(self, is_compared: bool, is_pruned: Callable[[], bool]) -> float | None:
+        """Return the last validation loss, which a run that `is_compared` with others always has.
+
+        Only the first process goes on after training, so scores do not depend on the devices.
+        """
+        method, trainer, folder = self.method, self.trainer, self.folder
+        if not trainer.is_global_zero:
+            self._fit()
+            return None
+        with folder.taken():
+            with tracked(trainer.loggers, folder):
+                if folder.checkpoint:
+                    print(f"Continuing from {folder.checkpoint}")
+                self._fit()
+                if is_pruned():
+                    return None
+                method.to(trainer.strategy.root_device)
+                record = Record.of(trainer)
+                if record.val_loss is None and is_compared:
+                    record.val_loss = self._validation_loss()
+                if not is_finite(method) or not math.isfinite(record.val_loss or 0):
+                    raise DivergedError("training diverged; lower model.optimizer.learning_rate")
+                print("Calibrating and testing")
+                outcome = method.conclude(self.data, folder.path, folder.config_text())
+                log_outcome(trainer.loggers, outcome, "test", int(record.steps))
+            before = self._preparation
+            folder.finish(
+                record.val_loss, before.wall_s + record.wall_s, before.cpu_s + record.cpu_s
+            )
+        return record.val_loss
+
+    def _fit(self) -> None:
+        if not self._has_weights():
+            return
+        on_interrupt = signal.getsignal(signal.SIGINT)
+        try:
+            self.trainer.fit(self.method, datamodule=self.data, ckpt_path=self.folder.checkpoint)
+        except SIGTERMException:
+            sys.exit(128 + signal.SIGTERM)  # Lightning's own status would be 0.
+        except SystemExit as stop:
+            if not isinstance(stop.__context__, KeyboardInterrupt):
+                raise
+            raise KeyboardInterrupt from None  # Lightning would exit with status 1, in silence.
+        except ProcessRaisedException as error:
+            # All that comes back from a spawned process is the text of its traceback.
+            cause = _unwritable_in(str(error))
+            _, found, message = str(error).rpartition(f"\n{InputError.__module__}.InputError: ")
+            if found:
+                raise InputError(message.strip()) from cause or error
+            if cause:
+                raise cause from error
+            raise
+        finally:
+            signal.signal(signal.SIGINT, on_interrupt)
+
+    def _has_weights(self) -> bool:
+        return any(weight.requires_grad for weight in self.method.parameters())
+
+    @torch.no_grad()
+    def _validation_loss(self) -> float:
+        method = self.method.eval()
+        batches = [batch.to(method.device) for batch in self.data.val_dataloader()]
+        total = sum(float(method.loss(batch)) * len(batch) for batch in batches)
+        return total / sum(map(len, batches))
+
+
+def _unwritable_in(traceback: str) -> OSError | None:
+    for code in errno.ENOSPC, errno.EDQUOT:
+        if f"[Errno {code}]" in traceback:
+            return OSError(code, os.strerror(code))
+    return None

@@ -16,6 +16,7 @@ from mrsbench.errors import InputError
 from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.protocol import Task
 from mrsbench.simulation.ranges import Split, seeded
+from mrsbench.training.data.folds import Fold
 
 
 @dataclass(frozen=True)
@@ -43,12 +44,13 @@ class SpectraData(lightning.LightningDataModule, ABC):
 
     settings_type: ClassVar[type]
     task: Task
-    has_truth: bool = True
 
     def __init__(self, settings: Any, seed: int) -> None:
         super().__init__()
         self.settings = settings
         self.seed = seed
+        self.fold: Fold | None = None
+        self.first_epoch = 0
 
     @property
     @abstractmethod
@@ -75,22 +77,41 @@ class SpectraData(lightning.LightningDataModule, ABC):
     def shuffled_rows(self, number: int) -> Tensor:
         """The rows of a fixed training set that make up a batch. Each pass is shuffled anew."""
         assert self.train_size is not None
-        size = min(self.settings.batch_size, self.train_size)
-        passes, slot = divmod(number, self.train_size // size)
-        return _permutation(self.train_size, self.seed, passes)[slot * size : (slot + 1) * size]
+        count = self.fold.train_size if self.fold else self.train_size
+        size = min(self.settings.batch_size, count)
+        passes, slot = divmod(number, count // size)
+        rows = _permutation(count, self.seed, passes)[slot * size : (slot + 1) * size]
+        return self.fold.training_rows(rows) if self.fold else rows
+
+    def use_fold(self, index: int, count: int) -> None:
+        """Take the validation and test sets out of the fixed training set."""
+        if self.train_size is None:
+            raise InputError("folds divide a fixed set; add data.train_size=N")
+        self.fold = Fold(index, count, self.train_size)
+        for split in "validation", "test":
+            rows = self.fold.held_out_rows(split)
+            if len(self.held_out(split)) != rows.stop - rows.start:
+                raise InputError(f"data={self.settings.name} cannot be divided into folds")
+
+    def fold_rows(self, split: Split) -> slice | None:
+        """The rows of the fixed training set that `held_out` must give, under cross-validation."""
+        return self.fold.held_out_rows(split) if self.fold and split != "calibration" else None
 
     def train_dataloader(self) -> DataLoader:
         trainer = self.trainer
         assert trainer is not None
-        epoch_size = self.settings.epoch_size or self.train_size
+        one_pass = self.fold.train_size if self.fold else self.train_size
+        epoch_size = self.settings.epoch_size or one_pass
         if epoch_size is None:
             raise InputError("fresh data has no end; set data.epoch_size or data.train_size")
         steps = max(1, epoch_size // (self.settings.batch_size * trainer.world_size))
         return DataLoader(
             _Computed(self.train_batch),
             batch_size=None,
-            sampler=_BatchNumbers(trainer, steps),
+            sampler=_BatchNumbers(trainer, steps, self.first_epoch),
             num_workers=self.settings.num_workers,
+            # A loader would draw from the global generator, at a moment that resuming changes.
+            generator=torch.Generator(),
         )
 
     def val_dataloader(self) -> DataLoader:
@@ -108,15 +129,18 @@ class _Computed(Dataset):
 
 
 class _BatchNumbers(Sampler[int]):
-    def __init__(self, trainer: lightning.Trainer, steps: int) -> None:
+    """Workers start fetching before a resumed trainer knows its epoch, hence `first_epoch`."""
+
+    def __init__(self, trainer: lightning.Trainer, steps: int, first_epoch: int) -> None:
         self.trainer = trainer
         self.steps = steps
+        self.first_epoch = first_epoch
 
     def __len__(self) -> int:
         return self.steps
 
     def __iter__(self) -> Iterator[int]:
-        first = self.trainer.current_epoch * self.steps
+        first = max(self.trainer.current_epoch, self.first_epoch) * self.steps
         for step in range(first, first + self.steps):
             yield step * self.trainer.world_size + self.trainer.global_rank
 

@@ -30,7 +30,7 @@ class PartitionedData(SpectraData):
         return self.rows(self.shuffled_rows(number))
 
     def held_out(self, split: Split) -> Batch:
-        return self.rows(self._parts()[split])
+        return self.rows(self.fold_rows(split) or self._parts()[split])
 
     def _parts(self) -> dict[str, slice]:
         if len(self) < _FEWEST_SPECTRA:

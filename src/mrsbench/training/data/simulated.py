@@ -56,6 +56,8 @@ class SimulatedData(SpectraData):
         return simulator(self.settings.batch_size, generator)
 
     def held_out(self, split: Split) -> Batch:
+        if (rows := self.fold_rows(split)) is not None:
+            return self._fixed_set[rows]
         return self.simulator.fixed_set(self.settings.size(split), split, seed=0)
 
     def prior_mean_mm(self) -> Tensor:

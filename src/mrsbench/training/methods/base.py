@@ -16,11 +16,16 @@ from mrsbench.evaluation.calibration import calibrate
 from mrsbench.io.models import MODEL_FILE
 from mrsbench.reports.pages import Section
 from mrsbench.reports.run import Outcome, publish
+from mrsbench.reports.run_figures import example_figure
 from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.protocol import Task
 from mrsbench.simulation.ranges import stream_seed
 from mrsbench.training.data.base import SpectraData
 from mrsbench.training.optimizer import OptimizerSettings
+
+_PREVIEW_SPECTRA = 256
+# Intervals mean nothing until they are calibrated.
+_PREVIEW_SCORES = ("mape", "blind_mape", "rmse", "r2", "slope")
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,6 @@ class Method(lightning.LightningModule, ABC):
 
     settings_type: ClassVar[type]
     estimator_type: ClassVar[type[Estimator]]
-    needs_truth: ClassVar[bool] = True
 
     def __init__(self, settings: Any, task: Task, seed: int) -> None:
         super().__init__()
@@ -63,6 +67,17 @@ class Method(lightning.LightningModule, ABC):
         """What the method adds to its report."""
         return ()
 
+    def preview(self, data: SpectraData) -> Outcome | None:
+        """Scores and figures of some validation spectra, for the loggers during training."""
+        spectra = data.held_out("validation")[:_PREVIEW_SPECTRA]
+        assessment = assess(self.estimator, data.task, spectra, data.prior_mean_mm())
+        scores = {
+            name: {key: row[key] for key in _PREVIEW_SCORES}
+            for name, row in assessment.scores.items()
+        }
+        metrics = {"metabolites": scores, "mean_mape": assessment.scalars["mean_mape"]}
+        return Outcome(metrics, {"examples": example_figure(assessment)})
+
     def conclude(self, data: SpectraData, folder: Path, config: str) -> Outcome:
         """Calibrate, save, test and report, in one process."""
         self.finish(data)
@@ -86,6 +101,10 @@ class Method(lightning.LightningModule, ABC):
     def training_step(self, batch: Batch) -> Tensor:
         loss = self.loss(batch)
         self.log("train/loss", loss, prog_bar=True, batch_size=len(batch))
+        self.log(
+            "train/epoch_loss", loss, on_step=False, on_epoch=True, sync_dist=True, batch_size=1
+        )
+        self.log("train/learning_rate", self.trainer.optimizers[0].param_groups[0]["lr"])
         return loss
 
     def validation_step(self, batch: Batch) -> None:

@@ -1,0 +1,14 @@
+# Runs a search if search= or an interval is given, and else a grid. See docs/sweeps.md.
+_target_: hydra_plugins.mrsbench_sweeper.MrsbenchSweeper
+params: {}
+n_trials: 30 # in the whole study, over all workers and restarts
+n_jobs: null # jobs launched together; null leaves it to the launcher
+sampler: tpe # tpe, gp or random
+seed: 0
+startup_trials: 10
+prune: true
+prune_after_epochs: 2
+storage: null # a database URL; null is study.db in hydra.sweep.dir
+study_name: null # null: the name of the search
+refine: null # the folder of an earlier search
+refine_trials: 10

@@ -1,0 +1,157 @@
+"""One training run from its config, whether alone or as a job of a sweep."""
+
+import re
+import shlex
+import sys
+import traceback
+from contextlib import suppress
+from dataclasses import dataclass, fields
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import hydra
+import lightning
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from lightning.pytorch.utilities import rank_zero_only
+from omegaconf import DictConfig
+from pydantic import NonNegativeInt, PositiveInt
+
+from mrsbench.cli.config import build, config_errors, is_unwritable, plain, write_errors
+from mrsbench.errors import InputError
+from mrsbench.schema import parse
+from mrsbench.training.callbacks import Compile, Continuity
+from mrsbench.training.devices import make_trainer, quieten_lightning
+from mrsbench.training.folder import FolderInUseError, RunFolder
+from mrsbench.training.run import Run
+
+if TYPE_CHECKING:
+    from mrsbench.training.search.study import Trial
+
+
+@dataclass(frozen=True)
+class Finished:
+    """What a job gives back to its sweep."""
+
+    folder: Path
+    val_loss: float | None
+
+
+@dataclass(frozen=True)
+class _RunSettings:
+    seed: NonNegativeInt
+    init_from: Path | None
+    compile: bool
+    folds: PositiveInt | None
+    fold: NonNegativeInt | None
+
+
+def job(config: DictConfig, command: str) -> Finished:
+    quieten_lightning()
+    context = HydraConfig.get()
+    path, in_sweep = Path(context.runtime.output_dir), context.mode == RunMode.MULTIRUN
+    trial = _own_trial(context)
+    if in_sweep and trial is None:
+        print(f"Run {path.name}: {' '.join(context.overrides.task)}", flush=True)
+    try:
+        with config_errors(), write_errors():
+            if context.runtime.choices.get("search") and not in_sweep:
+                raise InputError("search= runs many trials; add -m")
+            folder = RunFolder(path, plain(config), command)
+            val_loss = _train(config, folder, in_sweep, trial)
+        if trial and val_loss is not None and rank_zero_only.rank == 0:
+            trial.complete(val_loss)
+        return Finished(path, val_loss)
+    except KeyboardInterrupt:
+        if not in_sweep:
+            print_how_to_continue("hydra.run.dir", path)
+        raise
+    except Exception as error:
+        if in_sweep:
+            _record_failure(error, trial)
+        raise
+    finally:
+        with suppress(OSError):
+            path.rmdir()  # Hydra made it, and it is empty if the run was refused.
+
+
+def describe(error: BaseException) -> str:
+    """In one line, for a table of trials."""
+    text = (str(error).strip().splitlines() or [""])[-1]
+    return text if isinstance(error, InputError) else f"{type(error).__name__}: {text}"
+
+
+def print_how_to_continue(key: str, folder: Path) -> None:
+    """With the folder quoted for both the shell and Hydra's grammar, if it needs to be."""
+    override = f"{key}={folder}"
+    if not re.fullmatch(r"[\w./=-]+", override, re.ASCII):
+        escaped = str(folder).replace('"', r"\"")
+        override = shlex.quote(f'{key}="{escaped}"')
+    print(f"\nTo continue, repeat the command with {override}", file=sys.stderr)
+
+
+def _train(
+    config: DictConfig, folder: RunFolder, in_sweep: bool, trial: "Trial | None"
+) -> float | None:
+    keys = {field.name: folder.config[field.name] for field in fields(_RunSettings)}
+    settings = parse(_RunSettings, keys, "train")
+    folder.require_same_run()
+    if folder.finished and not in_sweep:
+        raise InputError(
+            f"{folder.path} already holds a finished run; choose another hydra.run.dir"
+        )
+    if folder.finished:
+        print(f"{folder.path} is finished already")
+        return folder.val_loss()
+    if trial and not trial.is_running():
+        return None
+    if (settings.folds is None) != (settings.fold is None):
+        raise InputError("give -m folds=K for all the folds, or folds=K fold=N for one")
+
+    trainer = _trainer(config, settings, trial)
+    data = build(config.data, "data", settings.seed)
+    if settings.folds is not None:
+        data.use_fold(settings.fold, settings.folds)
+    run = Run(build(config.model, "model", data.task, settings.seed), data, trainer, folder)
+    run.initialise(settings.init_from.expanduser() if settings.init_from else None)
+    return run.carry_out(in_sweep, is_pruned=lambda: trial is not None and not trial.is_running())
+
+
+def _trainer(
+    config: DictConfig, settings: _RunSettings, trial: "Trial | None"
+) -> lightning.Trainer:
+    make = partial(hydra.utils.instantiate, _convert_="all")
+    loggers, callbacks = (
+        [make(node) for node in (config.get(group) or {}).values() if node is not None]
+        for group in ("logger", "callbacks")
+    )
+    callbacks.append(Continuity())
+    if settings.compile:
+        callbacks.append(Compile())
+    if trial:
+        callbacks.append(trial.pruning())
+    return make_trainer(**make(config.trainer), logger=loggers or False, callbacks=callbacks)
+
+
+def _own_trial(context: Any) -> "Trial | None":
+    if "trial" not in context.sweeper:
+        return None
+    # Imported here, so that a run outside a search does not wait for Optuna.
+    from mrsbench.cli.sweeps.jobs import sweep_settings
+    from mrsbench.training.search.study import Study, Trial
+
+    study = Study(sweep_settings(context), Path(context.runtime.output_dir).parent)
+    return Trial(study, context.sweeper.trial)
+
+
+def _record_failure(error: Exception, trial: "Trial | None") -> None:
+    """A trial that a full disk has stopped stays open, to be continued."""
+    if not isinstance(error, InputError):
+        traceback.print_exception(error)
+    elif trial is None:
+        print(f"Failed: {error}", file=sys.stderr)
+    blameless = is_unwritable(error.__cause__) or isinstance(error, FolderInUseError)
+    # The other ranks also raise when the first one leaves to be requeued.
+    if trial and not blameless and rank_zero_only.rank == 0:
+        trial.fail(describe(error))

@@ -1,0 +1,1 @@
+"""What `mrsbench train -m` does: a grid, a search or a cross-validation."""

@@ -1,0 +1,117 @@
+"""A search: draw trials, launch them, and keep the page and best.yaml up to date."""
+
+import shlex
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import ExitStack
+from typing import Any
+
+from optuna.distributions import BaseDistribution
+
+from mrsbench.cli.job import describe
+from mrsbench.cli.sweeps.jobs import BEST_FILE, Jobs, LaunchError
+from mrsbench.cli.sweeps.space import Space
+from mrsbench.errors import InputError
+from mrsbench.reports.search import TrialRow, publish_search, ranked
+from mrsbench.training.folder import CONFIG_FILE, FolderInUseError, in_use, locked
+from mrsbench.training.run import DivergedError
+from mrsbench.training.search.results import importances, narrowed, rows_of, write_trials
+from mrsbench.training.search.study import Study, Trial
+
+# So many errors in a row point to the config or the machine, and not to unlucky values.
+_MOST_ERRORS = 5
+_MOST_DEATHS = 2
+
+
+def search(jobs: Jobs, space: Space, earlier_best: Sequence[TrialRow]) -> None:
+    """With `earlier_best`, the ranges are first narrowed to those trials."""
+    ranges = narrowed(space.distributions(), earlier_best)
+    if not ranges:
+        raise InputError("every value of the search is fixed; leave one open, or drop search=")
+    jobs.compose([*space.fixed, *space.overrides({key: _some(ranges[key]) for key in ranges})])
+    study = Study(jobs.settings, jobs.folder)
+    study.join(ranges, jobs.essentials(space.fixed))
+    print(f"Search {study.settings.study_name} in {jobs.folder}")
+    try:
+        _run_trials(jobs, space, ranges, study)
+    except KeyboardInterrupt:
+        _record(jobs, space, study)
+        raise
+    rows = _record(jobs, space, study)
+    log_keys = [key for key, values in ranges.items() if getattr(values, "log", False)]
+    publish_search(jobs.folder, study.settings.study_name, rows, importances(study), log_keys)
+    if ranked(rows):
+        print(
+            f"Train the best: mrsbench train {shlex.quote(f'experiment={jobs.folder / BEST_FILE}')}"
+        )
+    elif all(row.state == "fail" for row in rows):
+        raise InputError(f"every trial failed, the last because {rows[-1].failure}")
+
+
+def _run_trials(
+    jobs: Jobs, space: Space, ranges: Mapping[str, BaseDistribution], study: Study
+) -> None:
+    errors, deaths = 0, Counter[int]()
+    while True:
+        with ExitStack() as locks:
+            claims = [claim for _ in range(jobs.width) if (claim := study.claim(ranges, locks))]
+            if not claims:
+                return
+            results = _launch(jobs, space, claims, deaths)
+        _record(jobs, space, study, [trial.number for trial, _ in claims])
+        for (trial, _), result in zip(claims, results, strict=True):
+            if trial.is_running():
+                if isinstance(result, Exception) and not isinstance(result, FolderInUseError):
+                    raise result  # The job left its trial open, as when the disk is full.
+                continue
+            stored = trial.stored()
+            detail = stored.user_attrs.get("failure") or f"validation loss {stored.value:.5g}"
+            print(f"Trial {trial.number} {stored.state.name.lower()}: {detail}", flush=True)
+            is_error = isinstance(result, Exception) and not isinstance(result, DivergedError)
+            errors = errors + 1 if is_error else 0
+        if errors >= _MOST_ERRORS:
+            last = next(result for result in reversed(results) if isinstance(result, Exception))
+            raise InputError(f"{errors} trials in a row failed, the last because {describe(last)}")
+
+
+def _launch(
+    jobs: Jobs, space: Space, claims: Sequence[tuple[Trial, dict[str, Any]]], deaths: Counter[int]
+) -> list[Any]:
+    batch = []
+    for trial, values in claims:
+        drawn, number = space.overrides(values), trial.number
+        print(f"Trial {number}: {' '.join(drawn)}", flush=True)
+        marks = [f"++hydra.sweeper.trial={number}", f"hydra.sweep.subdir={number}"]
+        batch.append([*space.fixed, *drawn, *marks])
+    try:
+        return jobs.launch(batch, claims[0][0].number)
+    except LaunchError as error:
+        begun = [trial for trial, _ in claims if (trial.folder / CONFIG_FILE).exists()]
+        dead = [trial for trial in begun if trial.is_running() and not in_use(trial.folder)]
+        if not dead:
+            raise
+        # One death may be a neighbour's doing or the node's, so each gets another go.
+        for trial in dead:
+            deaths[trial.number] += 1
+            if deaths[trial.number] >= _MOST_DEATHS:
+                trial.fail(f"its process died twice; {str(error).splitlines()[0]}")
+        return [None] * len(claims)
+
+
+def _record(
+    jobs: Jobs, space: Space, study: Study, news: Collection[int] | None = None
+) -> list[TrialRow]:
+    """Bring trials.json and best.yaml up to date. `news` are the only trials that may be new."""
+    with locked(jobs.folder, wait=True):
+        rows = rows_of(study)
+        write_trials(jobs.folder, rows)
+        for best in ranked(rows)[:1]:
+            if news is not None and best.number not in news:
+                break
+            note = f"Trial {best.number}, with a validation loss of {best.val_loss:.6g}."
+            jobs.write_best([*space.fixed, *space.overrides(best.params)], note)
+    return rows
+
+
+def _some(values: Any) -> Any:
+    return values.choices[0] if hasattr(values, "choices") else values.low

@@ -1,0 +1,131 @@
+"""The choice of a kind of sweep, and the two whose jobs are known from the start."""
+
+import json
+import statistics
+from collections.abc import Mapping, Sequence
+
+from hydra.types import HydraContext, TaskFunction
+from omegaconf import DictConfig
+from pydantic import PositiveInt
+
+from mrsbench.cli.job import Finished, describe, print_how_to_continue
+from mrsbench.cli.sweeps.jobs import BEST_FILE, Jobs
+from mrsbench.cli.sweeps.search import search
+from mrsbench.cli.sweeps.space import Space
+from mrsbench.errors import InputError
+from mrsbench.io.files import require_writable
+from mrsbench.io.tables import write_csv
+from mrsbench.reports.run import METRICS_FILE
+from mrsbench.reports.search import FoldRow, publish_folds
+from mrsbench.schema import parse
+from mrsbench.training.devices import started_ranks
+from mrsbench.training.search.results import best_trials
+from mrsbench.training.search.study import STUDY_FILE
+
+
+def sweep(
+    context: HydraContext, task: TaskFunction, config: DictConfig, arguments: Sequence[str]
+) -> None:
+    if started_ranks() > 1:
+        raise InputError(
+            "each task of srun or torchrun would run a sweep of its own; start the sweep once, "
+            "with hydra/launcher=slurm"
+        )
+    jobs = Jobs(context, task, config)
+    require_writable(jobs.folder)
+    try:
+        _sweep(jobs, arguments)
+    except KeyboardInterrupt:
+        print_how_to_continue("hydra.sweep.dir", jobs.folder)
+        raise
+
+
+def _sweep(jobs: Jobs, arguments: Sequence[str]) -> None:
+    config = jobs.config
+    space, refine = Space.of(jobs.settings.params, arguments, jobs.loader), jobs.settings.refine
+    is_search = bool(config.hydra.runtime.choices.get("search")) or space.has_intervals()
+    best = best_trials(refine.expanduser(), jobs.settings.refine_trials) if refine else []
+    if refine and not is_search:
+        raise InputError("hydra.sweeper.refine needs the search= of the earlier search")
+    if is_search and config.folds is None:
+        search(jobs, space, best)
+        return
+    if is_search and not best:
+        raise InputError(
+            "folds compare the best trials of a finished search; search without folds first, then "
+            "add hydra.sweeper.refine=ITS_FOLDER"
+        )
+    if (jobs.folder / STUDY_FILE).exists():
+        raise InputError(f"{jobs.folder} holds a search; choose another hydra.sweep.dir")
+    if config.folds is None or config.fold is not None or "fold" in space.swept:
+        _grid(jobs, space.fixed, space.grid())
+    elif best:
+        candidates = {f"trial {row.number}": space.overrides(row.params) for row in best}
+        _cross_validate(jobs, space.fixed, candidates)
+    else:
+        candidates = {" ".join(point) or "as given": point for point in space.grid()}
+        _cross_validate(jobs, space.fixed, candidates)
+
+
+def _grid(jobs: Jobs, fixed: list[str], points: list[list[str]]) -> None:
+    _require_all_finished(jobs, points, _launch(jobs, fixed, points))
+    print(f"All {len(points)} runs are in {jobs.folder}")
+
+
+def _cross_validate(jobs: Jobs, fixed: list[str], candidates: Mapping[str, list[str]]) -> None:
+    count = parse(PositiveInt, jobs.config.folds, "folds")
+    points = [[*point, f"fold={fold}"] for point in candidates.values() for fold in range(count)]
+    results = _launch(jobs, fixed, points)
+    whole = []
+    for index, name in enumerate(candidates):
+        folds = results[index * count : (index + 1) * count]
+        if all(isinstance(result, Finished) for result in folds):
+            whole.append([_fold_row(name, fold, result) for fold, result in enumerate(folds)])
+    if whole:
+        whole.sort(key=lambda folds: statistics.fmean(row.val_loss for row in folds))
+        scores = list(whole[0][0].test)
+        write_csv(
+            jobs.folder / "folds.csv",
+            ["settings", "fold", "run", "val_loss", *(f"test_{key}" for key in scores)],
+            (
+                [row.candidate, row.fold, row.run, row.val_loss, *map(row.test.get, scores)]
+                for folds in whole
+                for row in folds
+            ),
+        )
+        note = f"The settings of least mean validation loss over {count} folds."
+        jobs.write_best([*fixed, *candidates[whole[0][0].candidate]], note)
+        publish_folds(jobs.folder, whole)
+        print(f"Best settings: {jobs.folder / BEST_FILE}")
+    _require_all_finished(jobs, points, results)
+
+
+def _launch(jobs: Jobs, fixed: list[str], points: list[list[str]]) -> list:
+    everything = [[*fixed, *point] for point in points]
+    for job in everything:
+        jobs.compose(job)  # A mistake in the last job is found before the first has trained.
+    width = jobs.settings.n_jobs or len(everything)
+    return [
+        result
+        for first in range(0, len(everything), width)
+        for result in jobs.launch(everything[first : first + width], first)
+    ]
+
+
+def _fold_row(name: str, fold: int, result: Finished) -> FoldRow:
+    assert result.val_loss is not None
+    test = json.loads((result.folder / METRICS_FILE).read_bytes())["test"]
+    scalars = {key: value for key, value in test.items() if not isinstance(value, dict | list)}
+    return FoldRow(name, fold, result.folder.name, result.val_loss, scalars)
+
+
+def _require_all_finished(jobs: Jobs, points: list[list[str]], results: list) -> None:
+    failed = {index: error for index, error in enumerate(results) if isinstance(error, Exception)}
+    if unexpected := [error for error in failed.values() if not isinstance(error, InputError)]:
+        raise unexpected[0]
+    if failed:
+        index, error = next(iter(failed.items()))
+        raise InputError(
+            f"{len(failed)} of {len(points)} runs in {jobs.folder} failed, the first being "
+            f"{' '.join(points[index]) or index}: {describe(error)}"
+        )

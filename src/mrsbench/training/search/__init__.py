@@ -1,0 +1,1 @@
+"""Bayesian search with Optuna. Nothing here knows how jobs are launched."""

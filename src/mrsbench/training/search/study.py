@@ -1,0 +1,245 @@
+"""An Optuna study that any number of workers can share, and that outlives each of them.
+
+A trial belongs to the sweep folder that began it, where its checkpoint is. A worker holds a file
+lock on each trial that it has launched. A trial of this folder that is still running with no lock
+on it has thus lost its worker, and is continued under its own number. Optuna's heartbeats would
+notice only after a delay, and would then repeat the trial from the start.
+"""
+
+import math
+import time
+from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any, Literal
+
+import lightning
+import optuna
+import sqlalchemy
+from optuna.distributions import BaseDistribution, distribution_to_json
+from optuna.trial import FrozenTrial, TrialState
+from pydantic import NonNegativeInt, PositiveInt
+
+from mrsbench.errors import InputError
+from mrsbench.simulation.ranges import stream_seed
+from mrsbench.training.callbacks import VAL_LOSS
+from mrsbench.training.folder import FolderInUseError, differences, in_use, locked
+
+STUDY_FILE = "study.db"
+_FORMAT = 1
+_SQLITE_WAIT_S = 60
+
+
+@dataclass(frozen=True)
+class StudySettings:
+    """The first `startup_trials` are drawn at random, and none is pruned until so many are done."""
+
+    n_trials: PositiveInt
+    sampler: Literal["tpe", "gp", "random"]
+    seed: NonNegativeInt
+    startup_trials: NonNegativeInt
+    prune: bool
+    prune_after_epochs: PositiveInt
+    storage: str | None
+    study_name: str
+
+
+@dataclass(frozen=True)
+class Study:
+    """The address of a study. It holds no connection, so it can be sent to other processes."""
+
+    settings: StudySettings
+    folder: Path
+
+    def trials(self) -> list[FrozenTrial]:
+        return self.open().get_trials(deepcopy=False)
+
+    def open(self, sampler: optuna.samplers.BaseSampler | None = None) -> optuna.Study:
+        return optuna.load_study(
+            study_name=self.settings.study_name,
+            storage=self._storage(),
+            sampler=sampler or optuna.samplers.RandomSampler(),
+            pruner=optuna.pruners.MedianPruner(
+                self.settings.startup_trials, self.settings.prune_after_epochs - 1
+            ),
+        )
+
+    def join(self, space: Mapping[str, BaseDistribution], fixed: Mapping[str, Any]) -> None:
+        """Make the study, or check that its trials can be compared with those to come."""
+        ranges = {f"the range of {key}": distribution_to_json(space[key]) for key in space}
+        ours = {"format": _FORMAT, **ranges, **fixed}
+        remedy = "choose another hydra.sweep.dir"
+        if self.settings.storage:
+            remedy += " and hydra.sweeper.study_name"
+        with locked(self.folder, wait=True):
+            study = optuna.create_study(
+                storage=self._storage(),
+                sampler=optuna.samplers.RandomSampler(),
+                study_name=self.settings.study_name,
+                direction="minimize",
+                load_if_exists=True,
+            )
+            if not study.trials and any(self.folder.glob("[0-9]*/")):
+                raise InputError(f"{self.folder} holds the runs of another sweep; {remedy}")
+            if not study.trials:
+                study.set_user_attr("mrsbench", ours)
+            elif changes := differences(study.user_attrs.get("mrsbench", {}), ours):
+                raise InputError(f"the study {study.study_name} began with {changes}; {remedy}")
+
+    def claim(
+        self, space: Mapping[str, BaseDistribution], locks: ExitStack
+    ) -> tuple["Trial", dict[str, Any]] | None:
+        """An abandoned trial or else a new one, with its values. None if enough have been begun."""
+        with locked(self.folder, wait=True):
+            trial = self._abandoned(locks) or self._new(locks)
+        if trial is None:
+            return None
+        # Seeded by its number, so that no other worker and no restart draws the same points.
+        live = trial.live(self._sampler(stream_seed("search", self.settings.seed, trial.number)))
+        live.set_user_attr("folder", str(trial.folder))
+        return trial, {key: _suggest(live, key, space[key]) for key in space}
+
+    def _abandoned(self, locks: ExitStack) -> "Trial | None":
+        for stored in self.trials():
+            trial = Trial(self, stored.number)
+            ours = trial.folder.is_dir() or self.settings.storage is None
+            if stored.state != TrialState.RUNNING or not ours or in_use(trial.folder):
+                continue
+            try:
+                locks.enter_context(locked(trial.folder, ".claim"))
+            except FolderInUseError:
+                continue
+            if trial.is_running():
+                return trial
+        return None
+
+    def _new(self, locks: ExitStack) -> "Trial | None":
+        study = self.open()
+        if (
+            sum(trial.state != TrialState.WAITING for trial in study.trials)
+            >= self.settings.n_trials
+        ):
+            return None
+        trial = Trial(self, study.ask().number)
+        locks.enter_context(locked(trial.folder, ".claim"))
+        return trial
+
+    def _sampler(self, seed: int) -> optuna.samplers.BaseSampler:
+        seed, startup = seed % 2**32, self.settings.startup_trials
+        match self.settings.sampler:
+            case "tpe":
+                return optuna.samplers.TPESampler(seed=seed, n_startup_trials=startup)
+            case "gp":
+                return optuna.samplers.GPSampler(seed=seed, n_startup_trials=startup)
+            case "random":
+                return optuna.samplers.RandomSampler(seed)
+
+    def _storage(self) -> optuna.storages.RDBStorage:
+        return _connected(self.settings.storage or self.folder / STUDY_FILE)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The job tells its own result, which is thus kept even if the sweep's process has died."""
+
+    study: Study
+    number: int
+
+    @property
+    def folder(self) -> Path:
+        return self.study.folder / str(self.number)
+
+    def stored(self) -> FrozenTrial:
+        return self.study._storage().get_trial(self._id())
+
+    def live(self, sampler: optuna.samplers.BaseSampler | None = None) -> optuna.Trial:
+        return optuna.Trial(self.study.open(sampler), self._id())
+
+    def is_running(self) -> bool:
+        return self.stored().state == TrialState.RUNNING
+
+    def complete(self, val_loss: float) -> None:
+        self.study.open().tell(self.number, val_loss, skip_if_finished=True)
+
+    def fail(self, reason: str) -> None:
+        if self.is_running():
+            self.live().set_user_attr("failure", reason)
+            self.study.open().tell(self.number, state=TrialState.FAIL)
+
+    def report(self, epoch: int, val_loss: float) -> bool:
+        """Record an epoch's loss. True if the trial is pruned for it."""
+        live = self.live()
+        if epoch not in self.stored().intermediate_values:
+            live.report(val_loss, epoch)
+        return self.study.settings.prune and live.should_prune()
+
+    def prune(self) -> None:
+        self.study.open().tell(self.number, state=TrialState.PRUNED)
+
+    def pruning(self) -> lightning.Callback:
+        return _Pruning(self)
+
+    def _id(self) -> int:
+        storage = self.study._storage()
+        study_id = storage.get_study_id_from_name(self.study.settings.study_name)
+        return storage.get_trial_id_from_study_id_trial_number(study_id, self.number)
+
+
+class _Pruning(lightning.Callback):
+    """The first rank asks the study after each epoch, and all ranks follow its answer."""
+
+    def __init__(self, trial: Trial) -> None:
+        self.trial = trial
+
+    def on_train_epoch_end(self, trainer: lightning.Trainer, method: Any) -> None:
+        val_loss = float(trainer.callback_metrics.get(VAL_LOSS, math.nan))
+        pruned = False
+        if trainer.is_global_zero and math.isfinite(val_loss):
+            is_last = trainer.current_epoch + 1 == trainer.max_epochs
+            pruned = self.trial.report(trainer.current_epoch, val_loss) and not is_last
+            if pruned:
+                self.trial.prune()
+        trainer.should_stop |= trainer.strategy.broadcast(pruned)
+
+
+def _suggest(trial: optuna.Trial, key: str, values: Any) -> Any:
+    if isinstance(values, optuna.distributions.CategoricalDistribution):
+        return trial.suggest_categorical(key, values.choices)
+    whole = isinstance(values, optuna.distributions.IntDistribution)
+    suggest: Any = trial.suggest_int if whole else trial.suggest_float
+    return suggest(key, values.low, values.high, step=values.step, log=values.log)
+
+
+@cache
+def _connected(address: str | Path) -> optuna.storages.RDBStorage:
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    try:
+        if isinstance(address, Path):
+            url = sqlalchemy.URL.create("sqlite", database=str(address))
+        else:
+            url = sqlalchemy.make_url(address)
+    except (sqlalchemy.exc.ArgumentError, ValueError):
+        raise InputError(
+            "hydra.sweeper.storage is not a database URL such as postgresql://USER@HOST/DATABASE"
+        ) from None
+    # With no pool, no connection lies idle through a long epoch or is inherited by a fork.
+    options: dict[str, Any] = {"poolclass": sqlalchemy.NullPool}
+    if url.get_backend_name() == "sqlite":
+        options["connect_args"] = {"timeout": _SQLITE_WAIT_S}
+    text = url.render_as_string(hide_password=False)
+    try:
+        try:
+            return optuna.storages.RDBStorage(text, options)
+        except (sqlalchemy.exc.IntegrityError, sqlalchemy.exc.ProgrammingError):
+            time.sleep(2)  # Another worker is making the tables.
+            return optuna.storages.RDBStorage(text, options)
+    except ImportError as error:
+        raise InputError(
+            f"{url} needs a driver ({error.__cause__ or error}); for PostgreSQL, "
+            "pip install 'mrsbench[postgresql]'"
+        ) from None
+    except sqlalchemy.exc.SQLAlchemyError as error:
+        cause = str(getattr(error, "orig", error)).splitlines()[0]
+        raise InputError(f"the study at {url} cannot be opened: {cause}") from None
