@@ -1,3 +1,3 @@
 # @package model.estimator
 mapping: fid_to_fid
-filters: ${by_size:48,33} # the paper's Table 3
+filters: ${by_size:64,33} # the paper's Table 3

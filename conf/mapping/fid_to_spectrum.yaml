@@ -1,3 +1,3 @@
 # @package model.estimator
 mapping: fid_to_spectrum
-filters: ${by_size:48,117} # the paper's Table 3
+filters: ${by_size:64,117} # the paper's Table 3

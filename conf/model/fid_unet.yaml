@@ -11,8 +11,8 @@ model:
   estimator:
     net:
       # In multiples of `filters`, which the mapping sets.
-      levels: ${by_size:[[1,1],[1,1],[1,1],[1,1]],[[1,2],[2,4],[4,8],[8,16]]}
-      stem_stride: ${by_size:16,1}
+      levels: ${by_size:[[1,1],[1,1],[1,1]],[[1,2],[2,4],[4,8],[8,16]]}
+      stem_stride: ${by_size:32,1}
       convolutions: ${by_size:1,2}
     consistency_weight: 10
   optimizer:

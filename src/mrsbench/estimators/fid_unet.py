@@ -47,7 +47,7 @@ class FidUnet(Estimator):
     def own_scores(self, batch: Batch, estimate: Estimate) -> dict[str, float]:
         if not isinstance(batch, TruncatedBatch):
             return {}
-        return compare(self.restorer.eval(), self.task, batch).scores()
+        return compare(self.restorer, self.task, batch).scores()
 
     def example_rows(self, batch: Batch, estimate: Estimate) -> ExampleRows:
         restored = {"restored": estimate.curves["restored"]}

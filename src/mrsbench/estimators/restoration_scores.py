@@ -63,8 +63,12 @@ def compare(restorer: Restorer, task: Task, batch: TruncatedBatch) -> Comparison
     """On the real spectrum in the task's window. `batch` and the result are on the CPU."""
     kept = kept_points(batch.fid)
     chunks = batch.fid.to(restorer.mean.device).split(_CHUNK)
+    was_training = restorer.training
+    restorer.eval()
+    restored = torch.cat([restorer(chunk).cpu() for chunk in chunks])
+    restorer.train(was_training)
     fids = {
-        RESTORED: torch.cat([restorer(chunk).cpu() for chunk in chunks]),
+        RESTORED: restored,
         "zero_filled": batch.fid,
         "linear_prediction": _linearly_predicted(batch.fid, kept),
         "blind": torch.cat([restorer.mean_filled(chunk).cpu() for chunk in chunks]),

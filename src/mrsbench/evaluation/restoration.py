@@ -33,7 +33,7 @@ def by_length(
     model: FidUnet, test: TruncatedBatch, assessment: Assessment, prior_mean_mm: Tensor
 ) -> ByLength:
     """`assessment` is that of `model` on `test`."""
-    comparison = compare(model.restorer.eval(), model.task, test)
+    comparison = compare(model.restorer, model.task, test)
     lengths = comparison.kept.unique()
     groups = comparison.kept == lengths[:, None]
     names, truth = assessment.truth.names, assessment.truth.concentrations

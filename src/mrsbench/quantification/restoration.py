@@ -21,7 +21,6 @@ from mrsbench.simulation.truncation import kept_points
 
 # Between two sampling rates this close, no metabolite moves by more than 0.02 ppm.
 _SAME_BANDWIDTH = 0.005
-_SAME_TE_MS = 3
 _WATER_PPM = 0.3
 # How well a FID's opening follows itself one point later: 1 for a single line, 0 for noise.
 _WATER_COHERENCE = 0.9
@@ -139,8 +138,7 @@ class Restoration:
 
     def _note_differences(self, trained: Acquisition) -> None:
         ours, restorer = self.acquisition, self.model.restorer
-        other_te = ours.te_ms and abs(ours.te_ms - trained.te_ms) > _SAME_TE_MS
-        if other_te or ours.sequence != trained.sequence:
+        if not trained.same_sequence(replace(ours, te_ms=ours.te_ms or trained.te_ms)):
             self.notes.append(
                 f"The model was trained for {trained.sequence} at TE {trained.te_ms:g} ms, and "
                 "draws the multiplets of that sequence."

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-import torch
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
@@ -20,7 +20,7 @@ RESTORATION_FILE = "restoration.csv"
 _FILLINGS = {
     RESTORED: ("U-Net", COLOURS[1]),
     "zero_filled": ("Zero-filled", COLOURS[2]),
-    "linear_prediction": ("Linear prediction", COLOURS[3]),
+    "linear_prediction": ("Linear pred.", COLOURS[3]),
     "blind": ("Blind guess", COLOURS[4]),
 }
 # Label and decimals.
@@ -113,7 +113,7 @@ def _snr_figure(result: ByLength) -> Figure:
     for panel, name in zip(axes, (RESTORED, "zero_filled"), strict=True):
         nmse, kept = comparison.fillings[name].nmse, comparison.kept
         cells = [[float(nmse[b][kept[b] == n].mean()) for n in result.lengths] for b in bins]
-        shades = torch.tensor(cells).clamp(min=1e-4)
+        shades = np.maximum(cells, 1e-4)
         panel.imshow(shades, "Oranges", LogNorm(1e-4, 3), aspect="auto", origin="lower")
         for row, values in enumerate(cells):
             for column, value in enumerate(values):
