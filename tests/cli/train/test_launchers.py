@@ -1,0 +1,77 @@
+import os
+
+import pytest
+import submitit
+
+
+def test_a_search_runs_through_submitit_and_a_job_is_requeued(tmp_path, train, trials, diary):
+    # SIGUSR2 is what SLURM sends before the time limit.
+    train(
+        tmp_path,
+        *("-m", "search=toy", "hydra/launcher=submitit_local"),
+        *("hydra.sweeper.n_trials=2", "hydra.sweeper.n_jobs=2"),
+        *("model.fault=SIGUSR2", "model.fault_step=6", "model.spared_runs=['0']"),
+    )
+    assert [trial.state.name for trial in trials(tmp_path)] == ["COMPLETE"] * 2
+    assert diary(tmp_path / "1", "step") == [*range(6), *range(4, 12)]
+    pids = {pid for run in "01" for pid in diary(tmp_path / run, "pid")}
+    assert len(pids - {os.getpid()}) == 3
+
+
+def test_local_jobs_run_side_by_side(tmp_path, start, diary):
+    sweep = tmp_path / "sweep"
+    assert start(sweep, "-m", "hydra/launcher=local", "seed=0,1", "model.fault=meet").status() == 0
+    assert diary(sweep / "0", "pid")[0] != diary(sweep / "1", "pid")[0]
+
+
+def test_a_trial_whose_process_dies_twice_fails_alone(tmp_path, train, trials, monkeypatch):
+    from hydra._internal.core_plugins.basic_launcher import BasicLauncher
+
+    launch, deaths = BasicLauncher.launch, []
+
+    def kill_the_first(launcher, jobs, initial_job_idx):
+        if initial_job_idx > 0:
+            return launch(launcher, jobs, initial_job_idx)
+        (tmp_path / "0/config.yaml").touch()
+        deaths.append(jobs)
+        raise submitit.core.utils.UncompletedJobError("out of memory")
+
+    monkeypatch.setattr(BasicLauncher, "launch", kill_the_first)
+    dead, alive = trials(train(tmp_path, "-m", "search=toy", "hydra.sweeper.n_trials=2"))
+    assert deaths == [deaths[0]] * 2
+    assert "out of memory" in dead.user_attrs["failure"]
+    assert alive.state.name == "COMPLETE"
+
+
+@pytest.fixture
+def slurm_script(tmp_path, refused, monkeypatch):
+    """What a sweep hands to an sbatch that turns it down."""
+    for name in "sbatch", "srun":
+        (tmp_path / name).write_text(f'#!/bin/sh\ncp "$1" "{tmp_path}/script"\nexit 1\n')
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+
+    def submit(*arguments):
+        message = refused(tmp_path / "sweep", "-m", "hydra/launcher=slurm", *arguments)
+        assert "the launcher reports" in message
+        lines = (tmp_path / "script").read_text().splitlines()
+        return {line.removeprefix("#SBATCH ") for line in lines if line.startswith("#SBATCH")}
+
+    return submit
+
+
+def test_the_slurm_script_asks_for_what_the_trainer_needs(tmp_path, slurm_script, trials):
+    asked = slurm_script("search=toy", "trainer=ddp", "trainer.num_nodes=3", "trainer.devices=4")
+    assert {"--nodes=3", "--gpus-per-node=4", "--ntasks-per-node=4", "--requeue"} <= asked
+    assert {"--array=0-7%8", "--signal=USR2@120"} <= asked
+    assert {trial.state.name for trial in trials(tmp_path / "sweep")} == {"RUNNING"}
+
+
+def test_a_cpu_job_asks_for_no_gpu(slurm_script):
+    asked = slurm_script("trainer=cpu")
+    assert {"--nodes=1", "--ntasks-per-node=1"} <= asked
+    assert not any("gpu" in line for line in asked if "=/" not in line)
+
+
+def test_slurm_needs_a_number_of_devices(tmp_path, refused):
+    assert "add trainer.devices=N" in refused(tmp_path, "-m", "hydra/launcher=slurm", "trainer=ddp")
