@@ -24,6 +24,7 @@ model:
     stride: ${by_size:4,1}
     prephase: true
     macromolecules: true
+  recorruption: 0.5
 
 trainer:
   max_epochs: 16

@@ -37,21 +37,15 @@ class SuperfitSettings:
 
 @dataclass(frozen=True)
 class Reconstruction:
-    """Real spectra [spectrum, point], and the amplitudes in `lines`, in units of `norm`."""
+    """Real spectra [spectrum, point], and what the peaks were made from."""
 
-    observed: Tensor
     baseline: Tensor
     peaks: Tensor
     lines: Lines
-    norm: Tensor  # [spectrum, 1]
 
-    @property
-    def residual(self) -> Tensor:
-        return self.observed - self.baseline - self.peaks
-
-    def rmse(self) -> Tensor:
+    def rmse(self, spectra: Tensor) -> Tensor:
         """Equation 2.2, for each spectrum. Unlike a root, a norm has a gradient at zero."""
-        return self.residual.norm(dim=1) / self.observed.shape[1] ** 0.5
+        return (spectra - self.baseline - self.peaks).norm(dim=1) / spectra.shape[1] ** 0.5
 
 
 class Superfit(Estimator):
@@ -70,48 +64,68 @@ class Superfit(Estimator):
         self.metabolite_encoder = SuperfitEncoder(
             points, decoder.code_size, settings.metabolite_encoder
         )
+        typical = decoder(decoder.lines(torch.zeros(1, decoder.code_size)))
+        self._typical_size = float(self._size(typical))
 
-    def reconstruct(self, fid: Tensor) -> Reconstruction:
+    def observe(self, fid: Tensor) -> tuple[Tensor, Tensor]:
+        """The real spectra [spectrum, point] for the encoders, and their norms [spectrum, 1].
+
+        The norm ignores the baseline, and leaves typical peaks about 1 high.
+        """
         decoder = self.decoder
-        # Complex numbers need full precision, whatever the encoders run in.
-        exactly = torch.autocast(fid.device.type, enabled=False)
-        with exactly:
+        with _full_precision(fid):
             spectrum = decoder.spectrum(fid) if self.phasing is None else self.phasing(fid, decoder)
-        norm = spectrum.real.abs().amax(1, keepdim=True).clamp(min=torch.finfo().tiny)
-        observed = spectrum.real / norm
-        baseline = self.baseline_decoder(_BASELINE_GAIN * self.baseline_encoder(observed)).float()
-        lines = decoder.lines(self.metabolite_encoder(observed - baseline))
-        with exactly:
-            return Reconstruction(observed, baseline, decoder(lines).real, lines, norm)
+            norm = (self._size(spectrum) / self._typical_size).clamp(min=torch.finfo().tiny)
+        return spectrum.real / norm, norm
+
+    def forward(self, spectra: Tensor) -> Reconstruction:
+        baseline = self.baseline_decoder(_BASELINE_GAIN * self.baseline_encoder(spectra)).float()
+        lines = self.decoder.lines(self.metabolite_encoder(spectra - baseline.detach()))
+        with _full_precision(spectra):
+            peaks = self.decoder(lines).real
+            # Only what no baseline can imitate passes a gradient to the metabolite encoder, or it
+            # would learn to mend the baseline encoder's errors with broad metabolites.
+            sharp = self.baseline_decoder.remainder(peaks)
+        return Reconstruction(baseline, sharp + (peaks - sharp).detach(), lines)
+
+    def _size(self, spectra: Tensor) -> Tensor:
+        return self.baseline_decoder.remainder(spectra).norm(dim=1, keepdim=True)
 
     def predict(self, fid: Tensor) -> Estimate:
-        parts, count = self.reconstruct(fid), len(self.task.names)
+        observed, norm = self.observe(fid)
+        parts, count = self(observed), len(self.task.names)
         design = self.baseline_decoder.remainder(self.decoder.unit_spectra(parts.lines))
         # Without a prior, twins such as Cr and PCr would have errors larger than themselves.
-        typical, noise = self.decoder.typical, parts.rmse().clamp(min=1e-3)
+        typical, noise = self.decoder.typical, parts.rmse(observed).clamp(min=1e-3)
         design = design * typical[:, None] / noise[:, None, None]
         precision = design @ design.mT + torch.eye(len(typical), device=fid.device)
-        scale = typical * parts.norm
+        scale = typical * norm
         covariance = torch.linalg.inv_ex(precision).inverse * scale[:, None] * scale[:, :, None]
-        concentrations = parts.lines.signal.amplitudes * parts.norm
+        concentrations = parts.lines.signal.amplitudes * norm
         return Estimate.from_covariance(
             self.task.names, concentrations[:, :count], covariance[:, :count, :count]
         )
 
     @torch.no_grad()
     def example_rows(self, batch: Batch, estimate: Estimate) -> ExampleRows:
-        parts = self.eval().reconstruct(batch.fid.to(self.device))
+        observed, norm = self.observe(batch.fid.to(self.device))
+        parts = self.eval()(observed)
         ppm = self.decoder.window.ppm(self.decoder.acquisition)
 
         def shown(spectra: Tensor) -> Tensor:
-            rows = (spectra * parts.norm).cpu()
+            rows = (spectra * norm).cpu()
             return torch.from_numpy(np.array([np.interp(self.task.ppm(), ppm, r) for r in rows]))
 
         return super().example_rows(batch, estimate) | {
             "Autoencoders": {
-                "encoders' input": shown(parts.observed),
+                "encoders' input": shown(observed),
                 "reconstruction": shown(parts.baseline + parts.peaks),
                 "baseline": shown(parts.baseline),
             },
-            "Residual": {"residual": shown(parts.residual)},
+            "Residual": {"residual": shown(observed - parts.baseline - parts.peaks)},
         }
+
+
+def _full_precision(tensor: Tensor) -> torch.autocast:
+    """Complex numbers need it, whatever the encoders run in."""
+    return torch.autocast(tensor.device.type, enabled=False)
