@@ -18,6 +18,7 @@ model:
   mix: {reference: true, simulated: 0, generated: 1000, physics: 0}
   generator_run: null # a run of b0_generator; null: train one first
   generator:
+    accelerator: ${trainer.accelerator}
     epochs: ${trainer.max_epochs}
     epoch_size: ${data.epoch_size}
     batch_size: ${data.batch_size}
@@ -25,4 +26,4 @@ model:
   phantom: null # as in experiment=b0_phantom
 
 trainer:
-  max_epochs: 40
+  max_epochs: 15

@@ -11,4 +11,4 @@ model:
   probe: {field_map: null, mask: null} # a map in Hz on which to measure linewidths too
 
 trainer:
-  max_epochs: 40
+  max_epochs: 15

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import torch
 from pydantic import PositiveInt
 from torch import Tensor
-from torch.nn.functional import adaptive_avg_pool3d, interpolate
+from torch.nn.functional import interpolate
 
 from mrsbench.errors import InputError
 from mrsbench.estimators.base import Estimator
 from mrsbench.estimators.estimate import Estimate
 from mrsbench.nets.b0_generator import GeneratorLayout, Generators
 from mrsbench.nets.scaler import Scaler
+from mrsbench.physics.field_maps import SIDE
 from mrsbench.physics.metabolites import REFERENCE, with_sums
 from mrsbench.simulation.pairs import Pairs
 from mrsbench.simulation.protocol import Task
@@ -26,6 +27,8 @@ class GeneratorSettings:
     patches: PositiveInt
 
     def __post_init__(self) -> None:
+        if SIDE % self.net.slices:
+            raise InputError(f"net.slices must divide {SIDE}")
         if self.net.pixels % self.patches:
             raise InputError(f"patches must divide net.pixels, which is {self.net.pixels}")
 
@@ -75,7 +78,7 @@ class B0Generator(Estimator):
     def parts(self, field_hz: Tensor, concentrations_mm: Tensor) -> Tensor:
         """The scaled metabolite spectrum and baseline [2, spectrum, point]."""
         layout = self.settings.net
-        slices = adaptive_avg_pool3d(field_hz[:, None], (None, None, layout.slices))[:, 0]
+        slices = field_hz.unflatten(3, (layout.slices, -1)).mean(4)
         image = interpolate(slices.movedim(3, 1), layout.pixels, mode="bilinear")
         ratios = self.ratio_scaler(concentrations_mm / (concentrations_mm @ self.reference))
         outputs = torch.stack(self.net(image / self.field_sd_hz, ratios)).float()

@@ -19,6 +19,7 @@ _FILES = ("spectrum", "water", "field_map", "phase1", "phase2", "mask")
 _TIMES = ("te1_ms", "te2_ms")
 _COLUMNS = ("subject", *_FILES, *_TIMES)
 _DELIMITERS = ",;\t"
+_BLANK_NEIGHBOURS = 8
 _ECHO_GAP_MS = (0.1, 100)
 
 
@@ -31,7 +32,7 @@ class MapFiles:
     gap_ms: float | None = None
 
     def read(self) -> FieldMap:
-        """Without a mask, the tissue is wherever the images are not exactly zero."""
+        """Without a mask, all is tissue but for regions that are exactly zero."""
         first, affine = read_image(self.images[0])
 
         def on_same_grid(path: Path) -> Tensor:
@@ -84,10 +85,10 @@ def read_pair_table(path: Path) -> list[Entry]:
 
 
 def _not_blank(volumes: Tensor) -> Tensor:
-    """A lone zero is a value, and a zero beside another is background."""
+    """A stray zero is a value, and one among many is background."""
     zero = (volumes == 0).all(0).float()[None, None]
     around = torch.nn.functional.conv3d(zero, torch.ones(1, 1, 3, 3, 3), padding=1)
-    return (zero * around)[0, 0] < 8
+    return (zero * around)[0, 0] < _BLANK_NEIGHBOURS
 
 
 def _rows(path: Path) -> list[tuple[int, dict[str, str]]]:

@@ -45,9 +45,10 @@ class Generators(nn.Module):
     def forward(self, image: Tensor, ratios: Tensor) -> tuple[Tensor, Tensor]:
         """Both spectra [batch, point] from `image` [batch, slice, x, y] and [batch, ratio]."""
         tiles = patches_of(image, self.patches)
+        images = tiles.flatten(0, 1).contiguous(memory_format=torch.channels_last)
 
         def features(generator: nn.ModuleDict) -> Tensor:
-            return generator["features"](tiles.flatten(0, 1)).unflatten(0, tiles.shape[:2])
+            return generator["features"](images).unflatten(0, tiles.shape[:2])
 
         # The output layers are linear, so averaging before them is averaging the spectra.
         shared = ratios[:, None].expand(-1, tiles.shape[1], -1)

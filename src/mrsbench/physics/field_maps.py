@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
-from mrsbench.physics.signal import voigt
+from mrsbench.physics.acquisition import Acquisition
 
 # Samples along each edge of a voxel. A gradient then refocuses only after the signal has decayed.
 SIDE = 16
-_VOXELS_A_CHUNK = 16
+# Binning this finely errs by 2% at the very end of the FID, and a quarter of that halfway.
+_BINS_A_POINT = 16
 
 
 @dataclass(frozen=True)
@@ -84,15 +85,14 @@ def spread_hz(field_hz: Tensor) -> Tensor:
     return field_hz.flatten(1).std(1, correction=0)
 
 
-def dephasing(field_hz: Tensor, time_s: Tensor) -> Tensor:
-    """The mean of exp(2 pi i f t) over each voxel [voxel, time], for evenly spaced times."""
-    # The exponential factorises over coarse and fine steps, so the sum is one matrix product.
-    side = math.ceil(math.sqrt(len(time_s)))
-    sums = [
-        voigt(time_s[::side], hz).mT @ voigt(time_s[:side] - time_s[0], hz)
-        for hz in field_hz.flatten(1).split(_VOXELS_A_CHUNK)
-    ]
-    return torch.cat(sums).flatten(1)[:, : len(time_s)] / field_hz[0].numel()
+def dephasing(field_hz: Tensor, acquisition: Acquisition) -> Tensor:
+    """The mean of exp(2 pi i f t) over each voxel [voxel, time], from its field's histogram."""
+    bins = _BINS_A_POINT * acquisition.points
+    place = field_hz.flatten(1) * (bins / acquisition.bandwidth_hz)
+    below, share = place.floor().long(), place - place.floor()
+    histogram = place.new_zeros(len(place), bins)
+    histogram.scatter_add_(1, below % bins, 1 - share).scatter_add_(1, (below + 1) % bins, share)
+    return torch.fft.rfft(histogram)[:, : acquisition.points].conj() / place.shape[1]
 
 
 def sphere_field_hz(offset_mm: Tensor, radius_mm: Tensor | float, contrast_hz: float) -> Tensor:

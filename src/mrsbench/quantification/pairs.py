@@ -1,25 +1,20 @@
 """Measured pairs of field map and spectrum, with our fit's ratios and baseline as the reference."""
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from mrsbench.errors import InputError
-from mrsbench.estimators.fit import estimate_of
 from mrsbench.fitting.decomposition import decompose
 from mrsbench.io.field_maps import Entry
 from mrsbench.physics.acquisition import Acquisition
 from mrsbench.physics.field_maps import FieldMap
 from mrsbench.physics.resampling import resample
 from mrsbench.quantification.inputs import OpenScan, Options
-from mrsbench.quantification.quality import assess_fit
 from mrsbench.quantification.spectra import Quantifier
 from mrsbench.simulation.pairs import Pairs
 from mrsbench.simulation.protocol import Task
 
-_SAME_TE_MS = 3
 _UNUSABLE = ("no_signal", "not_brain", "no_tcr")
 
 
@@ -60,10 +55,8 @@ class PairReader:
 
     def _fitted(self, fid: Tensor, field_hz: Tensor) -> Pairs:
         task, fitter = self.task, self._quantifier.fitter
-        state = self._quantifier.fit(fid)
-        fid, state = fid / state.unit[:, None], replace(state, unit=torch.ones_like(state.unit))
-        estimate = estimate_of(fitter, state)
-        quality = assess_fit(fitter.model, state, fid, estimate)
+        found = self._quantifier.fitted(fid)
+        fid, state, quality = found.fid, found.state, found.quality
         if raised := [flag for flag in _UNUSABLE if quality.flags[flag].any()]:
             raise InputError(f"the fit flags the spectrum as {raised[0]}; leave the row out")
 
@@ -73,7 +66,7 @@ class PairReader:
         baseline = np.interp(task.ppm(), parts.ppm[fitted], under[fitted])
         return Pairs(
             self._quantifier.for_network(fid, state, task.acquisition),
-            estimate.select(task.names).concentrations.value,
+            found.estimate.select(task.names).concentrations.value,
             quality.snr,
             quality.linewidth_hz,
             field_hz,
@@ -82,8 +75,7 @@ class PairReader:
 
 
 def _require_alike(scan: Acquisition, grid: Acquisition) -> None:
-    same_timing = scan.sequence == grid.sequence and abs(scan.te_ms - grid.te_ms) <= _SAME_TE_MS
-    if not (same_timing and scan.same_field(grid)):
+    if not (scan.same_sequence(grid) and scan.same_field(grid)):
         raise InputError(
             f"the scan ({scan}) is unlike the protocol ({grid}); set sequence, te_ms and "
             "frequency_mhz of data.protocol.acquisition"

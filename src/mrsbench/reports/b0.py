@@ -82,10 +82,11 @@ def example_figure(generator: B0Generator, pairs: Pairs) -> Figure:
             slices[index].T, cmap="RdBu_r", vmin=-limit_hz, vmax=limit_hz, origin="lower"
         )
         field.set_axis_off()
+        field.set_anchor((0.3, 0.5))
         field.set_title(
             f"Middle slice; spread {spread_hz(pairs.field_hz)[index]:.1f} Hz", fontsize=10
         )
-        figure.colorbar(image, cax=field.inset_axes((1.05, 0, 0.06, 1)), label="Hz")
+        figure.colorbar(image, cax=field.inset_axes((1.05, 0, 0.06, 1)), format="%g Hz")
         generated = parts[:, index].sum(0)
         curves = {
             "reference": reference[index],

@@ -73,7 +73,7 @@ class Flask:
     def _scaled(self, field_hz: Tensor, wanted_hz: float, task: Task) -> Tensor:
         spreads = torch.linspace(0, wanted_hz, _SPREADS_TRIED)[:, None, None, None]
         fields = spreads * field_hz / spread_hz(field_hz[None])
-        time_s = task.acquisition.time_s()
-        lines = dephasing(fields, time_s) * voigt(time_s, lorentz_hz=self.natural_linewidth_hz)
+        natural = voigt(task.acquisition.time_s(), lorentz_hz=self.natural_linewidth_hz)
+        lines = dephasing(fields, task.acquisition) * natural
         widths_hz = linewidth_hz(lines, task.acquisition, REFERENCE_PPM, 0.3)
         return fields[(widths_hz - wanted_hz).abs().argmin()]

@@ -89,7 +89,7 @@ class FieldSimulator:
     ) -> tuple[Draw, Tensor, Tensor]:
         """Also a singlet's FID, and its height over the height that it has in a uniform field."""
         draw = self._simulator.draw(len(field_hz), generator, concentrations_mm)
-        distortion = dephasing(field_hz, self._time_s)
+        distortion = dephasing(field_hz, self.task.acquisition)
         natural = voigt(self._time_s, lorentz_hz=draw.linewidth_hz)
         line = natural * distortion
         around = self.task.acquisition, REFERENCE_PPM, _LINE_REACH_PPM

@@ -22,6 +22,7 @@ from mrsbench.training.data.base import SpectraData
 from mrsbench.training.data.simulated import SimulatedData, SimulatedSettings
 
 Part = Literal["train"] | Split
+_PARTS: tuple[Part, ...] = ("train", *get_args(Split))
 _HELD_OUT_SHARE = 1 / 6
 
 
@@ -40,7 +41,7 @@ class PairSettings(SimulatedSettings):
 
 @dataclass(frozen=True)
 class Cohort:
-    """The subjects of one part: their names, their maps and their pairs."""
+    """The subjects of one part: their names and pairs, and for training their maps."""
 
     subjects: tuple[str, ...]
     maps: tuple[FieldMap, ...]
@@ -77,6 +78,9 @@ class PairData(SimulatedData):
             self._fixed_set.concentrations_mm.mean(0) if self.measured else super().prior_mean_mm()
         )
 
+    def use_fold(self, index: int, count: int) -> None:
+        raise InputError(f"data={self.settings.name} is split by subject; leave out folds")
+
     def cohort(self, part: Part) -> Cohort:
         if part not in self._cohorts:
             self._cohorts[part] = self._gather(part)
@@ -98,7 +102,7 @@ class PairData(SimulatedData):
         subjects, maps, batches = [], [], []
         for subject, field_map, pairs in self._read(part) if self._entries else self._drawn(part):
             subjects.append(subject)
-            maps.append(field_map)
+            maps += [field_map] if part == "train" else []
             batches.append(pairs)
             if size is not None and sum(map(len, batches)) >= size:
                 break
@@ -142,7 +146,7 @@ def split_subjects(entries: list[Entry]) -> dict[Part, list[Entry]]:
     part_of = dict(zip(subjects, [split for split in splits for _ in range(count)], strict=False))
     return {
         part: [entry for entry in entries if part_of.get(entry.subject, "train") == part]
-        for part in ("train", *splits)
+        for part in _PARTS
     }
 
 
@@ -153,6 +157,6 @@ def require_pairs(data: SpectraData, model: str) -> PairData:
             f"{model} needs a field map with each spectrum, which data={data.settings.name} lacks; "
             "use data=b0_3t, with data.pairs=TABLE.csv for your own"
         )
-    for split in get_args(Split):
-        data.cohort(split)
+    for part in _PARTS:
+        data.cohort(part)
     return data

@@ -30,8 +30,8 @@ class Mix:
     physics: NonNegativeInt = 0
 
     def __post_init__(self) -> None:
-        if not self.counts():
-            raise InputError("a mix needs reference, simulated, generated or physics spectra")
+        if not self.reference and sum(self.counts().values()) < 2:
+            raise InputError("a mix needs reference: true, or at least 2 spectra of other sources")
 
     def counts(self) -> dict[str, int]:
         return {source: count for source, count in asdict(self).items() if count}

@@ -8,6 +8,7 @@ from typing import Any
 
 import lightning
 import torch
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from pydantic import PositiveInt
 from torch import Tensor
 from torch.nn.functional import mse_loss
@@ -29,7 +30,7 @@ from mrsbench.simulation.flask import Flask
 from mrsbench.simulation.protocol import Task
 from mrsbench.simulation.ranges import Positive
 from mrsbench.training.data.base import SpectraData
-from mrsbench.training.data.pairs import PairData, require_pairs
+from mrsbench.training.data.pairs import PairData
 from mrsbench.training.data.sources import Mix, Sources
 from mrsbench.training.methods.b0_generator import GeneratorMethod, GeneratorTraining
 from mrsbench.training.methods.base import MethodSettings
@@ -45,6 +46,7 @@ class ComparedMix:
 @dataclass(frozen=True, kw_only=True)
 class OwnGenerator(GeneratorTraining):
     name: str = B0Generator.kind
+    accelerator: str
     epochs: PositiveInt
     epoch_size: PositiveInt | None
     batch_size: PositiveInt
@@ -81,25 +83,31 @@ class AnalysisMethod(Contest):
         self._sets: list[tuple[Tensor, Tensor]] = []
         self._sections: list[Section] = []
 
-    def prepare(self, data: SpectraData) -> None:
-        data = require_pairs(data, "b0_analysis")
+    def prepare(self, data: Any) -> None:
+        super().prepare(data)
         self._phantom_scans(data)
-        if self.generator is not None and self.settings.generator_run is None:
+        if self.generator is not None and not self.settings.generator_run:
             trained = _trained_generator(self.settings.generator, data, self.seed)
             self.generator.load_state_dict(trained.state_dict())
 
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        if self.generator is not None and not (self.from_scratch or self.settings.generator_run):
+            raise InputError(
+                "init_from brings no generator; add model.generator_run=RUN_DIR/generator"
+            )
+
     def on_train_start(self) -> None:
         # Only now has a resumed run got its generator back.
-        sources = Sources(self.trainer.datamodule, self.generator, self.seed)  # type: ignore[attr-defined]
+        sources = Sources(self.data, self.generator, self.seed)
         self._sets = []
         for entrant, mix in zip(self.entrants, self._mixes, strict=True):
             spectra, concentrations_mm = (tensor.to(self.device) for tensor in sources(mix))
-            if len(spectra) < 2:
-                raise InputError(f"the mix of {mix.label} needs at least 2 spectra")
             inputs, norm = normalised(spectra)
             targets = concentrations_mm @ entrant.spectra / norm
-            entrant.input_scaler.fit(inputs)
-            entrant.target_scaler.fit(targets)
+            if self.from_scratch:
+                entrant.input_scaler.fit(inputs)
+                entrant.target_scaler.fit(targets)
             self._sets.append((entrant.input_scaler(inputs), entrant.target_scaler(targets)))
 
     def training_losses(self, batch: Batch) -> list[Tensor]:
@@ -123,7 +131,7 @@ class AnalysisMethod(Contest):
 
     def conclude(self, data: Any, folder: Path, config: str) -> Outcome:
         self.keep_best()
-        if self.generator is not None and self.settings.generator_run is None:
+        if self.generator is not None and not self.settings.generator_run:
             self.generator.save(folder / "generator" / MODEL_FILE)
         note = b0.FITTED if data.measured else b0.STAND_INS
         print(note)
@@ -176,7 +184,9 @@ def _trained_generator(settings: OwnGenerator, data: PairData, seed: int) -> B0G
     method = GeneratorMethod(settings, data.task, seed)
     method.prepare(data)
     trainer = lightning.Trainer(
+        accelerator=settings.accelerator,
         devices=1,
+        plugins=[LightningEnvironment()],  # Alone, even within a cluster's job.
         max_epochs=settings.epochs,
         logger=False,
         enable_checkpointing=False,

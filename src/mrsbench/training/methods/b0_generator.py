@@ -21,8 +21,7 @@ from mrsbench.reports.run import METRICS_FILE, Outcome
 from mrsbench.simulation.pairs import Pairs
 from mrsbench.simulation.protocol import Task
 from mrsbench.simulation.ranges import Positive, seeded
-from mrsbench.training.data.base import SpectraData
-from mrsbench.training.data.pairs import PairData, require_pairs
+from mrsbench.training.data.pairs import PairData
 from mrsbench.training.methods.base import MethodSettings
 from mrsbench.training.methods.contest import Contest
 
@@ -74,20 +73,19 @@ class GeneratorMethod(Contest):
         rivals = list(self._variants.values())[1:]
         self.enter([replace(settings.estimator, patches=each.patches) for each in rivals])
 
-    def prepare(self, data: SpectraData) -> None:
-        data = require_pairs(data, "b0_generator")
+    def prepare(self, data: Any) -> None:
+        super().prepare(data)
         self._probe_fields(data)
         for entrant in self.entrants:
             entrant.fit_scalers(data.cohort("train").pairs)
 
     def training_losses(self, batch: Pairs) -> list[Tensor]:
         field_hz = turned(batch.field_hz) if self.settings.augment else batch.field_hz
-        early = self.global_step < self.settings.first_step_share * self._total_steps
         whole, separate = self.estimator.target(batch), self.estimator.target_parts(batch)
         losses = []
         for entrant, variant in zip(self.entrants, self._variants.values(), strict=True):
             parts = entrant.parts(field_hz, batch.concentrations_mm)
-            if early and variant.steps == 2:
+            if self._early(self.global_step) and variant.steps == 2:
                 losses.append(2 * mse_loss(parts, separate))
             else:
                 losses.append(mse_loss(parts.sum(0), whole))
@@ -96,6 +94,10 @@ class GeneratorMethod(Contest):
     def validation_loss(self, entrant: B0Generator, batch: Pairs) -> Tensor:
         parts = entrant.parts(batch.field_hz, batch.concentrations_mm)
         return mse_loss(parts.sum(0), entrant.target(batch))
+
+    def eligible(self, index: int) -> bool:
+        last_step = self.global_step - 1
+        return list(self._variants.values())[index].steps == 1 or not self._early(last_step)
 
     def preview(self, data: Any) -> Outcome:
         pairs = data.held_out("validation")
@@ -130,6 +132,9 @@ class GeneratorMethod(Contest):
         write_page(folder / "report.html", title, sections)
         print(*warnings, f"Report: {folder / 'report.html'}", sep="\n")
         return Outcome(metrics, figures)
+
+    def _early(self, step: int) -> bool:
+        return step < self.settings.first_step_share * self._total_steps
 
     def _comparison(self, test: Pairs, folder: Path) -> Section:
         entrants = dict(zip(self._variants, self.entrants, strict=True))

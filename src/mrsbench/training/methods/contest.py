@@ -1,4 +1,4 @@
-"""Variants of a model trained side by side, so that one run gives one of a paper's tables."""
+"""Variants of a model trained side by side on pairs, so that one run gives a whole table."""
 
 import copy
 from abc import abstractmethod
@@ -8,8 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from mrsbench.errors import InputError
 from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.ranges import stream_seed
+from mrsbench.training.data.base import SpectraData
+from mrsbench.training.data.pairs import PairData, require_pairs
 from mrsbench.training.methods.base import Method
 
 
@@ -21,6 +24,7 @@ class Contest(Method):
     """
 
     least_losses: Tensor
+    from_scratch = False
 
     def enter(self, rivals: Sequence[Any]) -> None:
         """Add an estimator for each of these settings. A subclass's constructor must call it."""
@@ -36,12 +40,29 @@ class Contest(Method):
     def entrants(self) -> list[Any]:
         return [self.estimator, *self.rivals]
 
+    @property
+    def data(self) -> PairData:
+        return self.trainer.datamodule  # type: ignore[attr-defined]
+
     @abstractmethod
     def training_losses(self, batch: Any) -> list[Tensor]:
         """One for each entrant."""
 
     @abstractmethod
     def validation_loss(self, entrant: Any, batch: Any) -> Tensor: ...
+
+    def prepare(self, data: SpectraData) -> None:
+        require_pairs(data, self.settings.name)
+        self.from_scratch = True
+
+    def setup(self, stage: str) -> None:
+        require_pairs(self.data, self.settings.name)
+        if self.rivals and not self.from_scratch:
+            raise InputError("a comparison starts all its models alike; leave out init_from")
+
+    def eligible(self, index: int) -> bool:
+        """Whether an entrant has come far enough in its training to end with its present weights."""
+        return True
 
     def loss(self, batch: Batch) -> Tensor:
         if self.training:
@@ -51,9 +72,10 @@ class Contest(Method):
     def on_validation_epoch_end(self) -> None:
         if self.trainer.sanity_checking:
             return
-        batch = self.trainer.datamodule.held_out("validation").to(self.device)  # type: ignore[attr-defined]
+        batch = self.data.held_out("validation").to(self.device)
         for index, entrant in enumerate(self.entrants):
-            if (loss := self.validation_loss(entrant, batch)) < self.least_losses[index]:
+            loss = self.validation_loss(entrant, batch)
+            if self.eligible(index) and loss < self.least_losses[index]:
                 self.least_losses[index] = loss
                 self.best_nets[index].load_state_dict(entrant.net.state_dict())
 
