@@ -21,10 +21,13 @@ model:
       hidden: [128, 64]
       leaky_slope: 0.5
     baseline_nodes: 32
+    baseline_detail_gain: 0.3
     stride: ${by_size:4,1}
     prephase: true
-    macromolecules: true
-  recorruption: 0.5
+    macromolecules: ${by_size:true,false}
+  recorruption: 0.25
+  optimizer:
+    drop_growth_epochs: 0
 
 trainer:
-  max_epochs: 16
+  max_epochs: 12

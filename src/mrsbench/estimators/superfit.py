@@ -13,11 +13,14 @@ from mrsbench.estimators.estimate import Estimate
 from mrsbench.estimators.superfit_decoder import Lines, Phasing, SignalDecoder
 from mrsbench.nets.coiflet import CoifletDecoder
 from mrsbench.nets.superfit_encoder import EncoderLayout, SuperfitEncoder
+from mrsbench.physics.metabolites import parts_of, with_sums
 from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.protocol import Task
 
 # The height of a baseline node whose code is 1, in a spectrum of height 1.
 _BASELINE_GAIN = 0.25
+# The paper gives ratios to this sum, where `Estimate` gives them to tCr.
+DENOMINATOR = "tNAA"
 
 
 @dataclass(frozen=True)
@@ -25,11 +28,13 @@ class SuperfitSettings:
     """The encoders see every `stride`th point of the window, after a rough phasing if `prephase`.
 
     With `macromolecules` the metabolite decoder has one more element, their mean spectrum.
+    `baseline_detail_gain` is `CoifletDecoder`'s.
     """
 
     baseline_encoder: EncoderLayout
     metabolite_encoder: EncoderLayout
     baseline_nodes: Annotated[int, Field(ge=4, le=128)]
+    baseline_detail_gain: Annotated[float, Field(gt=0, le=1)]
     stride: PositiveInt
     prephase: bool
     macromolecules: bool
@@ -58,7 +63,7 @@ class Superfit(Estimator):
         super().__init__(task, settings)
         self.decoder = decoder = SignalDecoder(task, settings.stride, settings.macromolecules)
         points, nodes = decoder.window.points, settings.baseline_nodes
-        self.baseline_decoder = CoifletDecoder(nodes, points)
+        self.baseline_decoder = CoifletDecoder(nodes, points, settings.baseline_detail_gain)
         self.phasing = Phasing(task, decoder, self.baseline_decoder) if settings.prephase else None
         self.baseline_encoder = SuperfitEncoder(points, nodes, settings.baseline_encoder)
         self.metabolite_encoder = SuperfitEncoder(
@@ -83,21 +88,21 @@ class Superfit(Estimator):
         lines = self.decoder.lines(self.metabolite_encoder(spectra - baseline.detach()))
         with _full_precision(spectra):
             peaks = self.decoder(lines).real
-            # Only what no baseline can imitate passes a gradient to the metabolite encoder, or it
-            # would learn to mend the baseline encoder's errors with broad metabolites.
-            sharp = self.baseline_decoder.remainder(peaks)
+            # The coarse part passes no gradient to the metabolite encoder, which would otherwise
+            # learn to mend the baseline encoder's errors with broad metabolites.
+            sharp = self.baseline_decoder.detail(peaks)
         return Reconstruction(baseline, sharp + (peaks - sharp).detach(), lines)
 
     def _size(self, spectra: Tensor) -> Tensor:
-        return self.baseline_decoder.remainder(spectra).norm(dim=1, keepdim=True)
+        return self.baseline_decoder.detail(spectra).norm(dim=1, keepdim=True)
 
     def predict(self, fid: Tensor) -> Estimate:
         observed, norm = self.observe(fid)
         parts, count = self(observed), len(self.task.names)
-        design = self.baseline_decoder.remainder(self.decoder.unit_spectra(parts.lines))
-        # Without a prior, twins such as Cr and PCr would have errors larger than themselves.
+        design = self.baseline_decoder.detail(self.decoder.unit_spectra(parts.lines))
         typical, noise = self.decoder.typical, parts.rmse(observed).clamp(min=1e-3)
         design = design * typical[:, None] / noise[:, None, None]
+        # The identity is a prior as wide as the typical value, for twins such as Cr and PCr.
         precision = design @ design.mT + torch.eye(len(typical), device=fid.device)
         scale = typical * norm
         covariance = torch.linalg.inv_ex(precision).inverse * scale[:, None] * scale[:, :, None]
@@ -105,6 +110,24 @@ class Superfit(Estimator):
         return Estimate.from_covariance(
             self.task.names, concentrations[:, :count], covariance[:, :count, :count]
         )
+
+    def own_metabolite_scores(self, batch: Batch, estimate: Estimate) -> dict[str, Tensor]:
+        value, truth = estimate.concentrations.value, self._truth(batch)
+        scores = {"median_ape": percent_errors(value, truth).nanquantile(0.5, dim=0)}
+        if DENOMINATOR in self.names:
+            errors = percent_errors(*(over_tnaa(self.names, each) for each in (value, truth)))
+            scores["ratio_tnaa_mape"] = errors.nanmean(0)
+            scores["ratio_tnaa_median_ape"] = errors.nanquantile(0.5, dim=0)
+        return scores
+
+    def own_scores(self, batch: Batch, estimate: Estimate) -> dict[str, float]:
+        """The paper's headline: the mean MAPE of tNAA, tCho, tCr and Glx."""
+        mape = percent_errors(estimate.concentrations.value, self._truth(batch)).nanmean(0)
+        sums = torch.tensor([len(parts_of(name)) > 1 for name in self.names])
+        return {"mean_mape_sums": float(mape[sums].mean())}
+
+    def _truth(self, batch: Batch) -> Tensor:
+        return batch.concentrations_mm @ with_sums(self.task.names)[1]
 
     @torch.no_grad()
     def example_rows(self, batch: Batch, estimate: Estimate) -> ExampleRows:
@@ -124,6 +147,15 @@ class Superfit(Estimator):
             },
             "Residual": {"residual": shown(observed - parts.baseline - parts.peaks)},
         }
+
+
+def percent_errors(value: Tensor, truth: Tensor) -> Tensor:
+    """Absolute percent errors, with NaN where the truth is zero."""
+    return torch.where(truth != 0, 100 * (value / truth - 1).abs(), torch.nan)
+
+
+def over_tnaa(names: tuple[str, ...], values: Tensor) -> Tensor:
+    return values / values[:, names.index(DENOMINATOR), None]
 
 
 def _full_precision(tensor: Tensor) -> torch.autocast:

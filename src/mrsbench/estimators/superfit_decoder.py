@@ -124,7 +124,7 @@ class Phasing(nn.Module):
         typical = decoder.lines(torch.zeros(len(candidates), decoder.code_size))
         shift_hz, slope_rad = candidates.T
         spectra = decoder(Lines(replace(typical.signal, shift_hz=shift_hz), slope_rad))
-        templates = baseline.remainder(spectra)
+        templates = baseline.detail(spectra)
         templates = torch.view_as_real(templates / templates.norm(dim=1, keepdim=True))
         self.register_buffer("templates", templates, persistent=False)
         self.register_buffer("candidates", candidates, persistent=False)

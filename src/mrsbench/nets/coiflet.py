@@ -14,29 +14,34 @@ class CoifletDecoder(nn.Module):
 
     The nodes are upsampled and filtered with coif5 until they are twice as long as the curve, and
     the middle half is kept. All of that is linear, and so is done once, as a matrix.
+
+    What half as many nodes could draw is the coarse part of a curve. The rest is multiplied by
+    `detail_gain`: a small gain rules out no curve, but an encoder learns the detail more slowly.
     """
 
     curves: Tensor  # [node, point]
-    span: Tensor  # [shape, point], orthonormal
+    coarse: Tensor  # [shape, point], orthonormal
 
-    def __init__(self, nodes: int, points: int) -> None:
+    def __init__(self, nodes: int, points: int, detail_gain: float = 1.0) -> None:
         super().__init__()
-        curves = torch.from_numpy(_node_curves(nodes, points)).float()
-        _, strengths, shapes = torch.linalg.svd(curves, full_matrices=False)
-        span = shapes[strengths > _FAINTEST_SHAPE * strengths[0]]
+        halved = _node_curves(nodes // 2, points)
+        _, strengths, shapes = torch.linalg.svd(halved, full_matrices=False)
+        coarse = shapes[strengths > _FAINTEST_SHAPE * strengths[0]]
+        self.register_buffer("coarse", coarse, persistent=False)
+        curves = _node_curves(nodes, points)
+        curves -= (1 - detail_gain) * self.detail(curves)
         self.register_buffer("curves", curves, persistent=False)
-        self.register_buffer("span", span, persistent=False)
 
     def forward(self, heights: Tensor) -> Tensor:
         return heights @ self.curves
 
-    def remainder(self, spectra: Tensor) -> Tensor:
-        """The part of `spectra` [..., point] that no baseline can imitate."""
-        span = self.span.to(spectra.dtype)
-        return spectra - spectra @ span.T @ span
+    def detail(self, spectra: Tensor) -> Tensor:
+        """`spectra` [..., point] without their coarse part."""
+        coarse = self.coarse.to(spectra.dtype)
+        return spectra - spectra @ coarse.T @ coarse
 
 
-def _node_curves(nodes: int, points: int) -> np.ndarray:
+def _node_curves(nodes: int, points: int) -> Tensor:
     low_pass = np.sqrt(2) * np.array(pywt.Wavelet("coif5").rec_lo)
     peak = int(low_pass.argmax())
     curves = np.eye(nodes)
@@ -45,4 +50,5 @@ def _node_curves(nodes: int, points: int) -> np.ndarray:
         zipped[:, ::2] = curves
         curves = np.array([np.convolve(row, low_pass)[peak : peak + 2 * length] for row in zipped])
     middle = length / 4 + np.arange(points) * length / (2 * points)
-    return np.array([np.interp(middle, np.arange(length), row) for row in curves])
+    kept = np.array([np.interp(middle, np.arange(length), row) for row in curves])
+    return torch.from_numpy(kept).float()

@@ -1,24 +1,56 @@
 """Training of Superfit, which needs spectra and nothing else."""
 
 import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
-from torch import Generator, Tensor
+from pydantic import NonNegativeInt
+from torch import Generator, Tensor, nn, optim
 
 from mrsbench.estimators.superfit import Superfit, SuperfitSettings
+from mrsbench.evaluation.assessment import Assessment
+from mrsbench.reports.pages import Section
+from mrsbench.reports.superfit import superfit_sections
 from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.ranges import NonNegative, seeded
 from mrsbench.training.methods.base import Method, MethodSettings
+from mrsbench.training.optimizer import OptimizerSettings
 
 # The median size of a second difference of white noise whose SD is 1.
 _MEDIAN_SECOND_DIFFERENCE = 0.6745 * math.sqrt(6)
 
 
 @dataclass(frozen=True)
+class SuperfitOptimizer(OptimizerSettings):
+    """`sgd` has Nesterov's momentum, and each `step` is `drop_growth_epochs` longer than the last."""
+
+    drop_growth_epochs: NonNegativeInt
+
+    def build(
+        self, parameters: Iterable[nn.Parameter] | Iterable[dict[str, Any]]
+    ) -> optim.Optimizer:
+        if self.name != "sgd" or not self.momentum:
+            return super().build(parameters)
+        rate, decay = self.learning_rate, self.weight_decay
+        return optim.SGD(parameters, rate, self.momentum, weight_decay=decay, nesterov=True)
+
+    def rate_factor(self, step: int, total_steps: float, epoch: int) -> float:
+        if self.schedule != "step":
+            return super().rate_factor(step, total_steps, epoch)
+        factor, length = 1.0, self.drop_epochs
+        while epoch >= length:
+            epoch -= length
+            factor, length = factor * self.drop_factor, length + self.drop_growth_epochs
+        return factor
+
+
+@dataclass(frozen=True)
 class SuperfitMethodSettings(MethodSettings):
     """`recorruption` is the strength of `recorrupted`. With 0 the input is its own target."""
 
+    optimizer: SuperfitOptimizer
     estimator: SuperfitSettings
     recorruption: NonNegative
 
@@ -26,14 +58,17 @@ class SuperfitMethodSettings(MethodSettings):
 class SuperfitMethod(Method):
     settings_type = SuperfitMethodSettings
     estimator_type = Superfit
-    needs_truth = False
 
     def loss(self, batch: Batch) -> Tensor:
         inputs = targets = self.estimator.observe(batch.fid)[0]
         if self.settings.recorruption:
+            # Validation draws the same noise each time, so that its losses can be compared.
             generator = None if self.training else seeded("recorruption", device=inputs.device)
             inputs, targets = recorrupted(inputs, self.settings.recorruption, generator)
         return self.estimator(inputs).rmse(targets).mean()
+
+    def report_sections(self, assessment: Assessment) -> Sequence[Section]:
+        return superfit_sections(assessment)
 
 
 def recorrupted(
