@@ -1,8 +1,9 @@
 """The intact-spectrum CNN of Lee's thesis, chapter 2."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from mrsbench.estimators.estimate import Estimate
 from mrsbench.estimators.residuals import ResidualCovariance
@@ -29,12 +30,15 @@ class Intact(SpectrumMapping):
     """The thesis gives it no uncertainty, so intervals come from its errors on known spectra."""
 
     kind = "intact"
-    settings_type = IntactSettings
+    settings_type: ClassVar[type] = IntactSettings
 
     def __init__(self, task: Task, settings: IntactSettings) -> None:
         super().__init__(task, settings, settings.input_scaling, settings.target_scaling)
-        self.net = IntactCnn(self.spectra.shape[1], settings.net)
+        self.net = self.build_net(self.spectra.shape[1])
         self.residuals = ResidualCovariance(len(task.names))
+
+    def build_net(self, points: int) -> nn.Module:
+        return IntactCnn(points, self.settings.net)
 
     def predict(self, fid: Tensor) -> Estimate:
         inputs, norm = self.inputs(fid)

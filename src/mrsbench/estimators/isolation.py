@@ -170,9 +170,13 @@ class Isolation(Estimator):
         scores = {"error_included": included, "error_correlation": correlation}
         return {key: self._with_unknown_sums(column) for key, column in scores.items()}
 
+    def drawn_targets(self) -> Sequence[str]:
+        """The few that a report has room for."""
+        return [name for name in _DRAWN_TARGETS if name in self.targets] or self.targets[:4]
+
     @torch.no_grad()
     def example_rows(self, batch: Batch, estimate: Estimate) -> ExampleRows:
-        drawn = [name for name in _DRAWN_TARGETS if name in self.targets] or self.targets[:4]
+        drawn = self.drawn_targets()
         local = batch.to(self.device)
         predicted = self.eval().isolate(local.fid).cpu()
         columns = self.areas.columns(drawn)

@@ -16,9 +16,9 @@ from mrsbench.evaluation.metrics import mape, rmse
 from mrsbench.evaluation.studies.base import Bench
 from mrsbench.evaluation.truth import Truth, in_common
 from mrsbench.physics.metabolites import parts_of
-from mrsbench.schema import dump, parse
+from mrsbench.schema import changed
 from mrsbench.simulation.batch import Batch
-from mrsbench.simulation.protocol import Protocol, Task
+from mrsbench.simulation.protocol import Task
 from mrsbench.simulation.ranges import seeded, uniform
 from mrsbench.simulation.simulator import Draw, Simulator
 
@@ -36,10 +36,10 @@ def simulate(
 
     Changing a concentration leaves the noise and the macromolecules as they were.
     """
-    changed = parse(Protocol, _merged(dump(task.protocol), protocol or {}), "protocol")
-    if (changed.names, changed.acquisition) != (task.names, task.acquisition):
+    own = changed(task.protocol, protocol or {}, "protocol")
+    if (own.names, own.acquisition) != (task.names, task.acquisition):
         raise InputError("a study can change neither the metabolites nor the acquisition")
-    simulator = Simulator(Task(changed, task.basis))
+    simulator = Simulator(Task(own, task.basis))
     generator = seeded("study", 0)
     draw = simulator.draw(count, generator)
     for name, bounds in (concentrations_mm or {}).items():
@@ -100,9 +100,3 @@ def _with_amount(simulator: Simulator, draw: Draw, mask: Tensor, total_mm: Tenso
     signal = replace(draw.signal, amplitudes=amplitudes)
     snr = draw.snr * simulator.peak_height(signal) / simulator.peak_height(draw.signal)
     return replace(draw, signal=signal, concentrations_mm=concentrations, snr=snr)
-
-
-def _merged(base: Any, changes: Any) -> Any:
-    if not (isinstance(base, Mapping) and isinstance(changes, Mapping)):
-        return changes
-    return {**base, **{key: _merged(base.get(key), value) for key, value in changes.items()}}

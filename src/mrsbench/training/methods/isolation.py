@@ -1,6 +1,6 @@
 """Training of the target-isolation CNNs, and the joining of nets that were trained apart."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,11 @@ from torch.nn.functional import mse_loss
 from mrsbench.errors import InputError
 from mrsbench.estimators.base import load_estimator
 from mrsbench.estimators.isolation import Isolation, IsolationSettings, Isolator, Name
+from mrsbench.evaluation.assessment import Assessment
 from mrsbench.io.models import MODEL_FILE
+from mrsbench.physics.metabolites import REFERENCE
+from mrsbench.reports.pages import Section
+from mrsbench.reports.predicted_errors import predicted_error_section
 from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.protocol import Task
 from mrsbench.simulation.ranges import Positive
@@ -67,12 +71,17 @@ class IsolationMethod(Method):
     def finish(self, data: SpectraData) -> None:
         self.estimator.fill_error_table(self._unseen_spectra(data))
 
+    def report_sections(self, assessment: Assessment) -> Sequence[Section]:
+        names = [name for name in self.estimator.drawn_targets() if name != REFERENCE]
+        return [predicted_error_section(assessment, names)] if names else []
+
     def parameter_groups(self) -> list[dict[str, Any]]:
-        rates, usual = self.settings.learning_rates, self.settings.optimizer.learning_rate
+        rates = {} if self.settings.estimator.shared else self.settings.learning_rates
+        usual = self.settings.optimizer.learning_rate
         return [
             {
                 "params": list(isolator.parameters()),
-                "peak_lr": rates.get("+".join(isolator.targets), usual),
+                "peak_lr": rates.get(isolator.targets[0], usual),
             }
             for isolator in self.estimator.isolators
         ]
