@@ -20,6 +20,7 @@ from pydantic import NonNegativeInt, PositiveInt
 
 from mrsbench.cli.config import build, config_errors, is_unwritable, plain, write_errors
 from mrsbench.errors import InputError
+from mrsbench.extensions import make_importable
 from mrsbench.schema import parse
 from mrsbench.training.callbacks import Compile, Continuity
 from mrsbench.training.devices import make_trainer, quieten_lightning
@@ -49,6 +50,7 @@ class _RunSettings:
 
 def job(config: DictConfig, command: str) -> Finished:
     quieten_lightning()
+    make_importable()  # for a job that a launcher has started
     context = HydraConfig.get()
     path, in_sweep = Path(context.runtime.output_dir), context.mode == RunMode.MULTIRUN
     trial = _own_trial(context)
@@ -78,8 +80,11 @@ def job(config: DictConfig, command: str) -> Finished:
 
 def describe(error: BaseException) -> str:
     """In one line, for a table of trials."""
-    text = (str(error).strip().splitlines() or [""])[-1]
-    return text if isinstance(error, InputError) else f"{type(error).__name__}: {text}"
+    lines = str(error).strip().splitlines() or [""]
+    if isinstance(error, InputError):
+        return lines[0]
+    # An error from a spawned rank is a whole traceback, which ends with the cause.
+    return lines[-1] if "Traceback" in str(error) else f"{type(error).__name__}: {lines[0]}"
 
 
 def print_how_to_continue(key: str, folder: Path) -> None:

@@ -9,6 +9,8 @@ from pathlib import Path
 import hydra
 import yaml
 from hydra.core.config_store import ConfigStore
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from mrsbench.cli.config import CONFIG_DIR, config_errors, write_errors
@@ -19,16 +21,25 @@ from mrsbench.io.text import read_text
 def main(arguments: list[str]) -> None:
     command = shlex.join(["mrsbench", "train", *map(_without_password, arguments)])
 
+    refusals: list[InputError] = []
+
     def train(config: DictConfig) -> object:
         from mrsbench.cli.job import job
 
-        return job(config, command)
+        try:
+            return job(config, command)
+        except InputError as error:
+            if HydraConfig.get().mode == RunMode.MULTIRUN:
+                raise
+            return refusals.append(error)  # Raised past Hydra, which would add a line of its own.
 
-    # Hydra would print errors in its own way and exit with status 1.
+    # Hydra would print other errors in its own way and exit with status 1.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     with config_errors(), write_errors():
         sys.argv = [sys.argv[0], *map(_with_experiment_file, arguments)]
         hydra.main(str(CONFIG_DIR), "train", version_base="1.3")(train)()
+    if refusals:
+        raise refusals[0]
 
 
 def _with_experiment_file(argument: str) -> str:

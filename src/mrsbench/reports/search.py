@@ -57,14 +57,15 @@ def publish_search(
 ) -> None:
     done = ranked(trials)
     keys = list(dict.fromkeys(key for row in trials for key in row.params))
-    counts = Counter(row.state.replace("fail", "failed") for row in trials)
-    summary = f"{len(trials)} trials: " + ", ".join(f"{n} {state}" for state, n in counts.items())
+    counts = Counter(row.state for row in trials)
+    summary = "Trials: " + ", ".join(f"{n} {state}" for state, n in counts.items())
     if done:
         summary += f". Trial {done[0].number} has the least validation loss, {_loss(done[0]):.5g}"
     failures = [f"Trial {row.number} failed: {row.failure}" for row in trials if row.failure]
     sections = [Section("History", f"{summary}.", failures, [_history(trials)] if done else [])]
     if importances:
         text = "By PED-ANOVA: how far the best tenth of the trials agree on each value."
+        text += " With fewer than some 50 complete trials this is a rough guide."
         sections.append(Section("Importances", text, figures=[_importances(importances)]))
     if done:
         sections.append(Section("Loss against each value", figures=[_slices(done, keys, log_keys)]))

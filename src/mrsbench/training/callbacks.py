@@ -116,12 +116,12 @@ class Compile(lightning.Callback):
 
     def on_fit_start(self, trainer: lightning.Trainer, method: Any) -> None:
         for net in _nets(method):
-            net.compile()
+            net.forward = torch.compile(net.forward)  # Module.compile would skip a Sequential.
 
     def on_fit_end(self, trainer: lightning.Trainer, method: Any) -> None:
         # Testing has other shapes and modes, each of which would be compiled anew.
         for net in _nets(method):
-            net._compiled_call_impl = None
+            del net.forward
 
 
 def is_finite(method: nn.Module) -> bool:

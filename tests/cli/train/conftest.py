@@ -23,6 +23,12 @@ def _toy_extension(monkeypatch):
         monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
 
 
+@pytest.fixture(autouse=True)
+def _undrawn_pages(monkeypatch):
+    """Drawing takes longer than a toy run. Processes that a test starts still draw."""
+    monkeypatch.setattr("mrsbench.reports.pages.png", lambda figure: b"")
+
+
 def command(folder, arguments):
     arguments = list(map(str, arguments))
     if "-m" in arguments:

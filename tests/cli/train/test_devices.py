@@ -35,10 +35,10 @@ def require_two_ranks_in_step(folder, diary):
 def test_ranks_share_a_trial_its_weights_and_its_folder(tmp_path, train, trials, diary):
     sweep = tmp_path / "sweep"
     arguments = "-m", "search=toy", "trainer=ddp_cpu", "hydra.sweeper.startup_trials=1"
-    train(sweep, *arguments, "model.reports=true", "hydra.sweeper.n_trials=1")
+    train(sweep, *arguments, "hydra.sweeper.n_trials=1")
     study = optuna.load_study(study_name="toy", storage=f"sqlite:///{sweep}/study.db")
     study.enqueue_trial({"model.offset": 100})
-    done = trials(train(sweep, *arguments, "model.reports=true", "hydra.sweeper.n_trials=2"))
+    done = trials(train(sweep, *arguments, "hydra.sweeper.n_trials=2"))
 
     assert [trial.state.name for trial in done] == ["COMPLETE", "PRUNED"]
     assert sorted(path.name for path in sweep.iterdir() if path.is_dir()) == ["0", "1"]

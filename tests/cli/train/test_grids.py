@@ -6,11 +6,11 @@ from mrsbench.cli.main import main
 
 
 def test_a_grid_runs_every_point_and_can_be_continued(tmp_path, refused, diary):
-    arguments = "-m", "trainer.max_epochs=1", "model.offset=1,2", "model.fault=nan,none"
+    arguments = "-m", "trainer.max_epochs=1", "model.offset=1,2", "model.fault=diverge,none"
     for _ in range(2):
         message = refused(tmp_path, *arguments)
         assert "2 of 4 runs" in message
-        assert "model.offset=1 model.fault=nan: training diverged" in message
+        assert "model.offset=1 model.fault=diverge: training diverged" in message
         assert [diary(tmp_path / run, "offset") for run in "13"] == [[1], [2]]
 
 

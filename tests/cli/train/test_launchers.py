@@ -2,6 +2,8 @@ import os
 
 import pytest
 import submitit
+from hydra._internal.core_plugins.basic_launcher import BasicLauncher
+from joblib.externals.loky import get_reusable_executor
 
 
 def test_a_search_runs_through_submitit_and_a_job_is_requeued(tmp_path, train, trials, diary):
@@ -18,15 +20,15 @@ def test_a_search_runs_through_submitit_and_a_job_is_requeued(tmp_path, train, t
     assert len(pids - {os.getpid()}) == 3
 
 
-def test_local_jobs_run_side_by_side(tmp_path, start, diary):
-    sweep = tmp_path / "sweep"
-    assert start(sweep, "-m", "hydra/launcher=local", "seed=0,1", "model.fault=meet").status() == 0
-    assert diary(sweep / "0", "pid")[0] != diary(sweep / "1", "pid")[0]
+def test_local_jobs_run_side_by_side(tmp_path, train, diary):
+    try:
+        train(tmp_path, "-m", "hydra/launcher=local", "seed=0,1", "model.fault=meet")
+    finally:
+        get_reusable_executor(reuse=True).shutdown()
+    assert diary(tmp_path / "0", "pid")[0] != diary(tmp_path / "1", "pid")[0]
 
 
 def test_a_trial_whose_process_dies_twice_fails_alone(tmp_path, train, trials, monkeypatch):
-    from hydra._internal.core_plugins.basic_launcher import BasicLauncher
-
     launch, deaths = BasicLauncher.launch, []
 
     def kill_the_first(launcher, jobs, initial_job_idx):
@@ -61,9 +63,15 @@ def slurm_script(tmp_path, refused, monkeypatch):
 
 
 def test_the_slurm_script_asks_for_what_the_trainer_needs(tmp_path, slurm_script, trials):
-    asked = slurm_script("search=toy", "trainer=ddp", "trainer.num_nodes=3", "trainer.devices=4")
+    asked = slurm_script(
+        "search=toy",
+        "hydra.sweeper.n_trials=2",
+        "trainer=ddp",
+        "trainer.num_nodes=3",
+        "trainer.devices=4",
+    )
     assert {"--nodes=3", "--gpus-per-node=4", "--ntasks-per-node=4", "--requeue"} <= asked
-    assert {"--array=0-7%8", "--signal=USR2@120"} <= asked
+    assert {"--array=0-1%2", "--signal=USR2@120"} <= asked
     assert {trial.state.name for trial in trials(tmp_path / "sweep")} == {"RUNNING"}
 
 

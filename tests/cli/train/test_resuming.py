@@ -117,5 +117,5 @@ def test_a_run_starts_from_the_weights_of_another(tmp_path, train, refused, diar
 
 
 def test_a_diverging_run_stops_at_once(tmp_path, refused, diary):
-    assert "training diverged" in refused(tmp_path, "model.fault=nan")
+    assert "training diverged" in refused(tmp_path, "model.fault=diverge")
     assert diary(tmp_path, "step") == list(range(4))

@@ -21,12 +21,6 @@ def queue(train, folder, arguments, values):
         study.enqueue_trial(each)
 
 
-@pytest.fixture(autouse=True)
-def _no_figures(request, monkeypatch):
-    if "page" not in request.node.name:
-        monkeypatch.setattr("mrsbench.reports.pages.png", lambda figure: b"")
-
-
 def test_a_search_leaves_a_page_and_an_experiment(tmp_path, train, trials, diary):
     folder = train(tmp_path / "sweep", *SHORT, "hydra.sweeper.n_trials=4", "data.batch_size=4,16")
     done = trials(folder)
@@ -51,8 +45,8 @@ def test_a_search_leaves_a_page_and_an_experiment(tmp_path, train, trials, diary
 
 
 def test_a_search_survives_failures_and_prunes(tmp_path, train, trials, diary):
-    arguments = *SEARCH, "model.fault=none,raise,nan", "hydra.sweeper.startup_trials=1"
-    faults = [("none", 1), ("raise", 1), ("nan", 1), ("none", 100), ("none", 0)]
+    arguments = *SEARCH, "model.fault=none,raise,diverge", "hydra.sweeper.startup_trials=1"
+    faults = [("none", 1), ("raise", 1), ("diverge", 1), ("none", 100), ("none", 0)]
     values = [{"model.fault": fault, "model.offset": offset} for fault, offset in faults]
     queue(train, tmp_path, (*arguments, "hydra.sweeper.seed=1"), values)
     done = trials(train(tmp_path, *arguments, "hydra.sweeper.n_trials=6"))[1:]

@@ -50,15 +50,15 @@ def wandb_records(file):
             pending = b""
 
 
-def test_an_offline_wandb_sweep_leaves_separate_runs(tmp_path, start):
+def test_an_offline_wandb_sweep_leaves_separate_runs(tmp_path, start, monkeypatch):
+    monkeypatch.setenv("WANDB_MODE", "offline")
+    monkeypatch.setenv("WANDB_ERROR_REPORTING", "false")
     sweep = tmp_path / "my-sweep"
     with socket.create_server(("127.0.0.1", 0)) as server:
         address = f"http://127.0.0.1:{server.getsockname()[1]}"
         process = start(
             sweep,
             *("-m", "logger=wandb", "logger.wandb.offline=true", "seed=3,4", *WITH_FIGURES),
-            WANDB_MODE="offline",
-            WANDB_ERROR_REPORTING="false",
             WANDB_BASE_URL=address,
             # W&B's system monitor would ask a cloud's metadata service what machine this is.
             WANDB__DISABLE_STATS="true",

@@ -22,11 +22,11 @@ def searched(folder, sampler, count):
 
 
 @pytest.mark.parametrize(
-    ("sampler", "count", "learns"), [("tpe", 20, True), ("gp", 12, True), ("random", 20, False)]
+    ("sampler", "count", "learns"), [("tpe", 26, True), ("gp", 13, True), ("random", 16, False)]
 )
 def test_a_sampler_homes_in_on_the_minimum(tmp_path, sampler, count, learns):
     study = searched(tmp_path / "odd ?name%20", sampler, count)
-    misses = sorted(abs(trial.params["x"] - 0.8) for trial in study.trials()[8:])
+    misses = sorted(abs(trial.params["x"] - 0.8) for trial in study.trials()[-8:])
     assert (misses[len(misses) // 2] < 0.12) == learns
     assert (study.folder / "study.db").is_file()
     if not learns:

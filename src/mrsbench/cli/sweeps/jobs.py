@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -57,6 +58,9 @@ class Jobs:
         self.settings = sweep_settings(config.hydra)
         self.folder = Path(os.path.normpath(Path(config.hydra.sweep.dir).absolute()))
         self.loader = context.config_loader
+        self._composed = lru_cache(maxsize=8)(
+            lambda job: self.loader.load_sweep_config(config, list(job))
+        )
         self._launcher = Plugins.instance().instantiate_launcher(context, task, config)
 
     @property
@@ -67,7 +71,7 @@ class Jobs:
         return (os.cpu_count() or 1) if width == -1 else max(1, width or 1)
 
     def compose(self, job: Sequence[str]) -> DictConfig:
-        return self.loader.load_sweep_config(self.config, list(job))
+        return self._composed(tuple(job))
 
     def essentials(self, job: Sequence[str]) -> dict[str, Any]:
         return essentials(_unresolved(self.compose(job)))

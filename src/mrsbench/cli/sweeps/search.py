@@ -2,7 +2,7 @@
 
 import shlex
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -15,7 +15,7 @@ from mrsbench.errors import InputError
 from mrsbench.reports.search import TrialRow, publish_search, ranked
 from mrsbench.training.folder import CONFIG_FILE, FolderInUseError, in_use, locked
 from mrsbench.training.run import DivergedError
-from mrsbench.training.search.results import importances, narrowed, rows_of, write_trials
+from mrsbench.training.search.results import importances, narrowed, rows_of, state_of, write_trials
 from mrsbench.training.search.study import Study, Trial
 
 # So many errors in a row point to the config or the machine, and not to unlucky values.
@@ -28,9 +28,9 @@ def search(jobs: Jobs, space: Space, earlier_best: Sequence[TrialRow]) -> None:
     ranges = narrowed(space.distributions(), earlier_best)
     if not ranges:
         raise InputError("every value of the search is fixed; leave one open, or drop search=")
-    jobs.compose([*space.fixed, *space.overrides({key: _some(ranges[key]) for key in ranges})])
+    any_values = space.overrides({key: _some(values) for key, values in ranges.items()})
     study = Study(jobs.settings, jobs.folder)
-    study.join(ranges, jobs.essentials(space.fixed))
+    study.join(ranges, jobs.essentials([*space.fixed, *any_values]))
     print(f"Search {study.settings.study_name} in {jobs.folder}")
     try:
         _run_trials(jobs, space, ranges, study)
@@ -44,7 +44,7 @@ def search(jobs: Jobs, space: Space, earlier_best: Sequence[TrialRow]) -> None:
         print(
             f"Train the best: mrsbench train {shlex.quote(f'experiment={jobs.folder / BEST_FILE}')}"
         )
-    elif all(row.state == "fail" for row in rows):
+    elif all(row.state == "failed" for row in rows):
         raise InputError(f"every trial failed, the last because {rows[-1].failure}")
 
 
@@ -58,7 +58,7 @@ def _run_trials(
             if not claims:
                 return
             results = _launch(jobs, space, claims, deaths)
-        _record(jobs, space, study, [trial.number for trial, _ in claims])
+        _record(jobs, space, study)
         for (trial, _), result in zip(claims, results, strict=True):
             if trial.is_running():
                 if isinstance(result, Exception) and not isinstance(result, FolderInUseError):
@@ -66,7 +66,7 @@ def _run_trials(
                 continue
             stored = trial.stored()
             detail = stored.user_attrs.get("failure") or f"validation loss {stored.value:.5g}"
-            print(f"Trial {trial.number} {stored.state.name.lower()}: {detail}", flush=True)
+            print(f"Trial {trial.number} {state_of(stored)}: {detail}", flush=True)
             is_error = isinstance(result, Exception) and not isinstance(result, DivergedError)
             errors = errors + 1 if is_error else 0
         if errors >= _MOST_ERRORS:
@@ -98,16 +98,12 @@ def _launch(
         return [None] * len(claims)
 
 
-def _record(
-    jobs: Jobs, space: Space, study: Study, news: Collection[int] | None = None
-) -> list[TrialRow]:
-    """Bring trials.json and best.yaml up to date. `news` are the only trials that may be new."""
+def _record(jobs: Jobs, space: Space, study: Study) -> list[TrialRow]:
+    """Bring trials.json and best.yaml up to date."""
     with locked(jobs.folder, wait=True):
         rows = rows_of(study)
         write_trials(jobs.folder, rows)
         for best in ranked(rows)[:1]:
-            if news is not None and best.number not in news:
-                break
             note = f"Trial {best.number}, with a validation loss of {best.val_loss:.6g}."
             jobs.write_best([*space.fixed, *space.overrides(best.params)], note)
     return rows

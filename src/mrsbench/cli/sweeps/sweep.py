@@ -18,7 +18,7 @@ from mrsbench.io.tables import write_csv
 from mrsbench.reports.run import METRICS_FILE
 from mrsbench.reports.search import FoldRow, publish_folds
 from mrsbench.schema import parse
-from mrsbench.training.devices import started_ranks
+from mrsbench.training.devices import quieten_lightning, started_ranks
 from mrsbench.training.search.results import best_trials
 from mrsbench.training.search.study import STUDY_FILE
 
@@ -26,6 +26,7 @@ from mrsbench.training.search.study import STUDY_FILE
 def sweep(
     context: HydraContext, task: TaskFunction, config: DictConfig, arguments: Sequence[str]
 ) -> None:
+    quieten_lightning()
     if started_ranks() > 1:
         raise InputError(
             "each task of srun or torchrun would run a sweep of its own; start the sweep once, "

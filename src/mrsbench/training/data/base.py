@@ -1,5 +1,6 @@
 """What all DataModules share: numbered training batches, and three held-out sets."""
 
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -51,6 +52,10 @@ class SpectraData(lightning.LightningDataModule, ABC):
         self.seed = seed
         self.fold: Fold | None = None
         self.first_epoch = 0
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A spawned worker needs no copy of the trainer, and a spawned rank is given its own.
+        return vars(self) | {"trainer": None}
 
     @property
     @abstractmethod
@@ -105,11 +110,14 @@ class SpectraData(lightning.LightningDataModule, ABC):
         if epoch_size is None:
             raise InputError("fresh data has no end; set data.epoch_size or data.train_size")
         steps = max(1, epoch_size // (self.settings.batch_size * trainer.world_size))
+        # In a spawned rank the workers would be spawned too, and import torch anew every epoch.
+        forks = self.settings.num_workers > 0 and sys.platform == "linux"
         return DataLoader(
             _Computed(self.train_batch),
             batch_size=None,
             sampler=_BatchNumbers(trainer, steps, self.first_epoch),
             num_workers=self.settings.num_workers,
+            multiprocessing_context="fork" if forks else None,
             # A loader would draw from the global generator, at a moment that resuming changes.
             generator=torch.Generator(),
         )

@@ -16,6 +16,7 @@ from mrsbench.schema import dump, parse
 from mrsbench.training.search.study import Study
 
 TRIALS_FILE = "trials.json"
+_FEWEST_FOR_IMPORTANCES = 4
 
 
 @dataclass(frozen=True)
@@ -24,11 +25,15 @@ class _Stored:
     trials: tuple[TrialRow, ...]
 
 
+def state_of(trial: optuna.trial.FrozenTrial) -> str:
+    return "failed" if trial.state == optuna.trial.TrialState.FAIL else trial.state.name.lower()
+
+
 def rows_of(study: Study) -> list[TrialRow]:
     return [
         TrialRow(
             trial.number,
-            trial.state.name.lower(),
+            state_of(trial),
             trial.value if trial.state == optuna.trial.TrialState.COMPLETE else None,
             trial.params,
             trial.intermediate_values,
@@ -39,12 +44,12 @@ def rows_of(study: Study) -> list[TrialRow]:
 
 
 def importances(study: Study) -> dict[str, float]:
-    """By PED-ANOVA. Empty while too few trials differ."""
-    try:
-        evaluator = optuna.importance.PedAnovaImportanceEvaluator()
-        return optuna.importance.get_param_importances(study.open(), evaluator=evaluator)
-    except (ValueError, RuntimeError):
+    """By PED-ANOVA. Empty while too few trials are complete."""
+    opened = study.open()
+    if len(opened.get_trials(False, [optuna.trial.TrialState.COMPLETE])) < _FEWEST_FOR_IMPORTANCES:
         return {}
+    evaluator = optuna.importance.PedAnovaImportanceEvaluator()
+    return optuna.importance.get_param_importances(opened, evaluator=evaluator)
 
 
 def write_trials(folder: Path, rows: Sequence[TrialRow]) -> None:

@@ -155,7 +155,9 @@ class Trial:
         return self.study._storage().get_trial(self._id())
 
     def live(self, sampler: optuna.samplers.BaseSampler | None = None) -> optuna.Trial:
-        return optuna.Trial(self.study.open(sampler), self._id())
+        study = self.study.open(sampler)
+        study.get_trials(deepcopy=False)  # Optuna's cache must know a trial before it is changed.
+        return optuna.Trial(study, self._id())
 
     def is_running(self) -> bool:
         return self.stored().state == TrialState.RUNNING

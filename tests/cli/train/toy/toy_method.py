@@ -15,6 +15,7 @@ from mrsbench.cli.main import main
 from mrsbench.estimators.base import Estimator
 from mrsbench.estimators.estimate import Estimate
 from mrsbench.evaluation.assessment import assess
+from mrsbench.evaluation.calibration import calibrate
 from mrsbench.io.tables import write_json
 from mrsbench.reports.run import Outcome
 from mrsbench.training.methods.base import Method, MethodSettings
@@ -64,7 +65,7 @@ class ToyMethod(Method):
 
     def loss(self, batch):
         error = self.estimator.concentrations(batch.fid) - batch.concentrations_mm
-        offset = math.nan if self.settings.fault == "nan" else self.settings.offset
+        offset = math.nan if self.settings.fault == "diverge" else self.settings.offset
         return error.square().mean() / 100 + offset
 
     def on_train_batch_start(self, batch, batch_idx):
@@ -80,6 +81,7 @@ class ToyMethod(Method):
     def conclude(self, data, folder, config):
         if self.settings.reports:
             return super().conclude(data, folder, config)
+        calibrate(self.estimator, data.held_out("calibration"))
         self.estimator.save(folder / "model.safetensors")
         test = data.held_out("test")
         metrics = assess(self.estimator, data.task, test, data.prior_mean_mm()).metrics()
