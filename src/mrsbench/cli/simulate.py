@@ -32,9 +32,7 @@ def main(arguments: list[str]) -> None:
         config = compose("simulate", arguments)
         if (config.count is None) == (config.shape is None):
             raise InputError("give either count=N for spectra, or shape=[X,Y,Z] for a volume")
-        shape = None
-        if config.shape is not None:
-            shape = parse(tuple[PositiveInt, PositiveInt, PositiveInt], config.shape, "shape")
+        shape = None if config.shape is None else _shape(config.shape)
         count = math.prod(shape) if shape else parse(PositiveInt, config.count, "count")
         seed = parse(NonNegativeInt, config.seed, "seed")
         data = build(config.data, "data", seed)
@@ -51,3 +49,12 @@ def main(arguments: list[str]) -> None:
         phantom = Phantom(data.simulator, shape, seed)
         written = write_volume(out, data.task, phantom, shown(phantom.chunks()))
     print(f"Wrote {count} spectra:", *written, sep="\n  ")
+
+
+def _shape(given: object) -> tuple[int, int, int]:
+    try:
+        return parse(tuple[PositiveInt, PositiveInt, PositiveInt], given, "shape")
+    except InputError:
+        raise InputError(
+            f"shape={given} must be three positive whole numbers, as in shape=[32,32,1]"
+        ) from None

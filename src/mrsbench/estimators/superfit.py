@@ -19,6 +19,8 @@ from mrsbench.simulation.protocol import Task
 
 # The height of a baseline node whose code is 1, in a spectrum of height 1.
 _BASELINE_GAIN = 0.25
+# Errors do not vanish with the noise, as macromolecules vary. This is the noise that they equal.
+_MODEL_ERROR = 0.05
 # The paper gives ratios to this sum, where `Estimate` gives them to tCr.
 DENOMINATOR = "tNAA"
 
@@ -100,7 +102,8 @@ class Superfit(Estimator):
         observed, norm = self.observe(fid)
         parts, count = self(observed), len(self.task.names)
         design = self.baseline_decoder.detail(self.decoder.unit_spectra(parts.lines))
-        typical, noise = self.decoder.typical, parts.rmse(observed).clamp(min=1e-3)
+        typical = self.decoder.typical
+        noise = (parts.rmse(observed).square() + _MODEL_ERROR**2).sqrt()
         design = design * typical[:, None] / noise[:, None, None]
         # The identity is a prior as wide as the typical value, for twins such as Cr and PCr.
         precision = design @ design.mT + torch.eye(len(typical), device=fid.device)
@@ -141,7 +144,7 @@ class Superfit(Estimator):
 
         return super().example_rows(batch, estimate) | {
             "Autoencoders": {
-                "encoders' input": shown(observed),
+                "input": shown(observed),
                 "reconstruction": shown(parts.baseline + parts.peaks),
                 "baseline": shown(parts.baseline),
             },

@@ -24,7 +24,7 @@ _MEDIAN_SECOND_DIFFERENCE = 0.6745 * math.sqrt(6)
 
 @dataclass(frozen=True)
 class SuperfitOptimizer(OptimizerSettings):
-    """`sgd` has Nesterov's momentum, and each `step` is `drop_growth_epochs` longer than the last."""
+    """`sgd` has Nesterov momentum. Each `step` is `drop_growth_epochs` longer than the last."""
 
     drop_growth_epochs: NonNegativeInt
 
