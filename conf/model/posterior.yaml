@@ -10,10 +10,10 @@ model:
       width: ${by_size:192,512}
       blocks: ${by_size:3,6}
     components: ${by_size:160,256}
-    downfield: false
+    downfield: null
 
 data:
   batch_size: 256
   epoch_size: 65536
 trainer:
-  max_epochs: 24
+  max_epochs: 16

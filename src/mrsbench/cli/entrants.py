@@ -15,6 +15,7 @@ from mrsbench.evaluation.assessment import require_same_acquisition
 from mrsbench.evaluation.leaderboard.board import Entrant
 from mrsbench.io.models import MODEL_FILE
 from mrsbench.simulation.protocol import Task
+from mrsbench.training.folder import TIMING_FILE
 
 _INTERRUPTED = 130
 
@@ -51,7 +52,7 @@ class Nursery:
         if not (run / MODEL_FILE).exists():
             print(f"Training {name}", flush=True)
             quoted = str(run.resolve()).replace("'", "\\'").replace("${", "\\${")
-            overrides = f"model={name}", *self.overrides, f"hydra.run.dir='{quoted}'", "resume=true"
+            overrides = f"model={name}", *self.overrides, f"hydra.run.dir='{quoted}'"
             status = subprocess.run([sys.executable, "-m", "mrsbench", "train", *overrides])
             if status.returncode == _INTERRUPTED:
                 raise KeyboardInterrupt
@@ -61,7 +62,7 @@ class Nursery:
         model = load_estimator(run).to(best_device())
         require_same_acquisition(model.task, self.task)
         try:
-            cpu_s = float(json.loads((run / "timing.json").read_bytes())["training_cpu_s"])
+            cpu_s = float(json.loads((run / TIMING_FILE).read_bytes())["training_cpu_s"])
         except (OSError, ValueError, KeyError, TypeError):
             cpu_s = math.nan
         return Entrant(model.kind, model, cpu_s)

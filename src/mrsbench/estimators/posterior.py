@@ -6,6 +6,7 @@ import torch
 from pydantic import PositiveInt
 from torch import Tensor
 
+from mrsbench.errors import InputError
 from mrsbench.estimators.base import Estimator, ExampleRows
 from mrsbench.estimators.estimate import Estimate
 from mrsbench.estimators.signal_features import SignalFeatures
@@ -20,11 +21,14 @@ _OWN_DIRECTIONS = 2
 
 @dataclass(frozen=True)
 class PosteriorSettings:
-    """`downfield` also reads the signals beyond the window, which real scans seldom keep intact."""
+    """`downfield` also reads the signals beyond the window, which real scans seldom keep intact.
+
+    None reads them unless the protocol has artefacts, and so is meant for real scans.
+    """
 
     net: GatedMlpLayout
     components: PositiveInt
-    downfield: bool
+    downfield: bool | None
 
 
 class Posterior(Estimator):
@@ -37,7 +41,10 @@ class Posterior(Estimator):
     def __init__(self, task: Task, settings: PosteriorSettings) -> None:
         super().__init__(task, settings)
         count = len(task.names)
-        self.features = SignalFeatures(task, settings.components, settings.downfield)
+        downfield = settings.downfield
+        if downfield is None:
+            downfield = not task.protocol.artefacts.any()
+        self.features = SignalFeatures(task, settings.components, downfield)
         self.net = GatedMlp(self.features.count, 1 + (2 + _OWN_DIRECTIONS) * count, settings.net)
         self.mixing = torch.nn.Parameter(torch.zeros(count, count))
         self.directions = torch.nn.Parameter(0.05 * torch.randn(count, _OWN_DIRECTIONS))
@@ -53,7 +60,7 @@ class Posterior(Estimator):
         )
 
     def distribution(self, fid: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean [spectrum, metabolite], and a `root` whose `root @ root.mT` is the covariance."""
+        """The mean [spectrum, metabolite], and a `root`: `root @ root.mT` is the covariance."""
         with torch.autocast(fid.device.type, enabled=False):
             features, norm = self.features(fid)
         count = len(self.centre)
@@ -70,6 +77,14 @@ class Posterior(Estimator):
                 * (self.spread * unit.detach())[..., None]
             )
             return (self.centre + self.spread * mean) * unit, root
+
+    def from_scan(self, fid: Tensor, in_mm: bool, linewidth_hz: Tensor | None = None) -> Tensor:
+        if self.features.downfield:
+            raise InputError(
+                "this posterior reads downfield signals, which differ between real scans and "
+                "simulations; train it with model.estimator.downfield=false"
+            )
+        return super().from_scan(fid, in_mm, linewidth_hz)
 
     def predict(self, fid: Tensor) -> Estimate:
         mean, root = self.distribution(fid)

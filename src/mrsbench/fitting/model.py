@@ -54,7 +54,7 @@ class SpectralModel(nn.Module):
         lines = typical_macromolecules(lines)
         measured = MACROMOLECULES in basis.names
         names, fids = self._elements(basis, lines, inserted)
-        self._count = len(names)
+        self.elements, self._count = names, len(names)
         typical = typical_mm(names)
 
         mhz = self.acquisition.frequency_mhz

@@ -16,6 +16,8 @@ from torch import Tensor
 from mrsbench.physics.conventions import frequency_axis_hz, to_fid, to_spectrum
 
 GAUSSIAN_RATE = math.pi**2 / (4 * math.log(2))
+# Work on this many samples at a time stays within a CPU's cache.
+_CACHED_SAMPLES = 2**17
 
 
 @dataclass(frozen=True)
@@ -41,15 +43,13 @@ class SignalParameters:
 
 def synthesize(elements: Tensor, time_s: Tensor, parameters: SignalParameters) -> Tensor:
     """FIDs [batch, time] from complex `elements` [element, time] on an evenly spaced `time_s`."""
-    own = _own_lineshapes(time_s, parameters)
-    count = 0 if own is None else own.shape[1]
+    own = _own_factors(time_s, parameters)
+    count = 0 if own is None else own[0].shape[1]
     # Real amplitudes times complex elements, as one real matrix product.
     flat = torch.view_as_real(elements[count:]).flatten(1)
     fid = torch.view_as_complex((parameters.amplitudes[:, count:] @ flat).unflatten(1, (-1, 2)))
     if own is not None:
-        flat = torch.view_as_real(own * elements[:count]).flatten(2)
-        mixed = (parameters.amplitudes[:, None, :count] @ flat)[:, 0]
-        fid = fid + torch.view_as_complex(mixed.unflatten(1, (-1, 2)))
+        fid = fid + _mix_own(elements[:count], parameters.amplitudes[:, :count], *own)
     fid = fid * _common_lineshape(time_s, parameters)
     if parameters.delay_s is not None:
         fid = delay(fid, parameters.delay_s, 1 / float(time_s[1] - time_s[0]))
@@ -59,10 +59,8 @@ def synthesize(elements: Tensor, time_s: Tensor, parameters: SignalParameters) -
 def shaped_elements(elements: Tensor, time_s: Tensor, parameters: SignalParameters) -> Tensor:
     """The derivative of `synthesize` by amplitude, before any delay: [batch, element, time]."""
     shaped = elements * _common_lineshape(time_s, parameters)[:, None]
-    own = _own_lineshapes(time_s, parameters)
-    if own is None:
-        return shaped
-    shaped[:, : own.shape[1]] *= own
+    if (own := _own_factors(time_s, parameters)) is not None:
+        shaped[:, : own[0].shape[1]] *= _expand(*own, len(time_s))
     return shaped
 
 
@@ -114,13 +112,24 @@ def _common_lineshape(time_s: Tensor, parameters: SignalParameters) -> Tensor:
     return line if p.distortion is None else line * p.distortion
 
 
-def _own_lineshapes(time_s: Tensor, parameters: SignalParameters) -> Tensor | None:
+def _mix_own(elements: Tensor, amplitudes: Tensor, coarse: Tensor, fine: Tensor) -> Tensor:
+    rows = max(_CACHED_SAMPLES // elements.numel(), 1) if elements.is_cpu else len(amplitudes)
+    parts = []
+    for few, *own in zip(*(t.split(rows) for t in (amplitudes, coarse, fine)), strict=True):
+        shaped = _expand(own[0], own[1], elements.shape[1]) * elements
+        parts.append((few[:, None] @ torch.view_as_real(shaped).flatten(2))[:, 0])
+    return torch.view_as_complex(torch.cat(parts).unflatten(1, (-1, 2)))
+
+
+def _own_factors(time_s: Tensor, parameters: SignalParameters) -> tuple[Tensor, Tensor] | None:
+    """An exponential factorises over coarse and fine time steps, which saves most exp calls."""
     shift, lorentz = parameters.element_shift_hz, parameters.element_lorentz_hz
     if shift is None and lorentz is None:
         return None
     widths = (0.0 if shift is None else shift, 0.0 if lorentz is None else lorentz)
-    # An exponential factorises over coarse and fine time steps, which saves nearly all exp calls.
     side = math.ceil(math.sqrt(len(time_s)))
-    coarse = voigt(time_s[::side], *widths)
-    fine = voigt(time_s[:side] - time_s[0], *widths)
-    return (coarse[..., None] * fine[..., None, :]).flatten(-2)[..., : len(time_s)]
+    return voigt(time_s[::side], *widths), voigt(time_s[:side] - time_s[0], *widths)
+
+
+def _expand(coarse: Tensor, fine: Tensor, points: int) -> Tensor:
+    return (coarse[..., None] * fine[..., None, :]).flatten(-2)[..., :points]

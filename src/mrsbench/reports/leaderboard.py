@@ -19,9 +19,9 @@ from mrsbench.reports.pages import Section, Table, number, write_page
 FILES = _CSV, _MARKDOWN, _HTML, _FIGURE = [f"leaderboard.{e}" for e in ("csv", "md", "html", "png")]
 _KEY = (
     "Main error is the mean absolute percent error of tNAA, tCho, Glx and mI+Gly, each over tCr, "
-    "with a 95% bootstrap interval. RMSE ratios and coverage are means over the metabolites. Slopes "
-    f"of estimate on truth are for {', '.join(WATCHED)}, as is the width of the 95% intervals over "
-    "the mean concentration. Times are CPU time."
+    "with a 95% bootstrap interval. RMSE ratios and coverage are means over the metabolites. "
+    f"Slopes of estimate on truth are for {', '.join(WATCHED)}, as is the width of the 95% "
+    "intervals over the mean concentration. Times are CPU time."
 )
 _BOUNDS = ("", "_low", "_high")
 _PLAIN = (

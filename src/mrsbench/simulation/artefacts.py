@@ -180,6 +180,9 @@ class Artefacts:
     first_order_phase: FirstOrderPhase
     uneven_shim: UnevenShim = field(default_factory=lambda: UnevenShim(0, (0, 0)))
 
+    def any(self) -> bool:
+        return any(getattr(self, each.name).probability > 0 for each in fields(self))
+
     def apply(self, fid: Tensor, peak: Tensor, grid: Acquisition, generator: Generator) -> Tensor:
         for each in fields(self):
             artefact: Artefact = getattr(self, each.name)
