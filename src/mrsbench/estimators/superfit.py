@@ -19,8 +19,8 @@ from mrsbench.simulation.protocol import Task
 
 # The height of a baseline node whose code is 1, in a spectrum of height 1.
 _BASELINE_GAIN = 0.25
-# Errors do not vanish with the noise, as macromolecules vary. This is the noise that they equal.
-_MODEL_ERROR = 0.05
+# Varying macromolecules leave errors at any SNR. With this floor, coverage is level across SNR.
+_MODEL_ERROR = 0.1
 # The paper gives ratios to this sum, where `Estimate` gives them to tCr.
 DENOMINATOR = "tNAA"
 
