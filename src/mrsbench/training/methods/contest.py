@@ -61,7 +61,7 @@ class Contest(Method):
             raise InputError("a comparison starts all its models alike; leave out init_from")
 
     def eligible(self, index: int) -> bool:
-        """Whether an entrant has come far enough in its training to end with its present weights."""
+        """Whether an entrant has trained far enough to end with its present weights."""
         return True
 
     def loss(self, batch: Batch) -> Tensor:
