@@ -1,4 +1,5 @@
 import os
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
@@ -6,7 +7,15 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from mrsbench.cli.config import build, compose
 from mrsbench.cli.main import main
+from mrsbench.fitting.background import typical_macromolecules
+from mrsbench.io.bases import cached_basis
+from mrsbench.io.scans.nifti import write_nifti_mrs
+from mrsbench.physics.acquisition import Acquisition
+from mrsbench.physics.macromolecules import line_table, table_for
+from mrsbench.physics.metabolites import brain_metabolites
+from mrsbench.physics.signal import voigt
 
 ROOT = Path(__file__).parents[1]
 
@@ -62,3 +71,55 @@ def refusal(capsys):
         return capsys.readouterr().err
 
     return run
+
+
+@pytest.fixture(scope="session")
+def data_of():
+    """`data_of("human3t", "data.test_size=8")` is that DataModule, made once."""
+
+    @cache
+    def make(name, *overrides):
+        return build(compose("evaluate", [f"data={name}", *overrides]).data, "data", 0)
+
+    return make
+
+
+@dataclass(frozen=True)
+class Brain:
+    """A typical brain as a scanner would see it, with one proton at 1 mM of amplitude 1."""
+
+    acquisition: Acquisition = Acquisition(123.2, 2000, 2048, "press", 30)  # noqa: RUF009
+
+    def on(self, **changes):
+        return Brain(replace(self.acquisition, **changes))
+
+    @property
+    def basis(self):
+        return cached_basis(tuple(brain_metabolites()), self.acquisition, 2.0)
+
+    def line(self, ppm=4.65, width_hz=2.0):
+        frequency_hz = (ppm - 4.65) * self.acquisition.frequency_mhz
+        return voigt(self.acquisition.time_s(), frequency_hz, width_hz, 4.0)
+
+    def noise(self, sd, *shape, seed=0):
+        shape, generator = (*shape, self.acquisition.points), torch.Generator().manual_seed(seed)
+        return sd * torch.randn(shape, dtype=torch.cfloat, generator=generator)
+
+    def fid(self, noise=1.0, ppm=4.65, seed=0, **changed_mm):
+        amounts = torch.tensor(list((brain_metabolites() | changed_mm).values()))
+        lines = typical_macromolecules(line_table(table_for(self.acquisition)))
+        clean = amounts.cfloat() @ self.basis.fids + lines.line_fids(self.acquisition).sum(0)
+        return clean * self.line(ppm) + self.noise(noise, seed=seed)
+
+    def water(self, mm=36_000):
+        return 2 * mm * self.line(width_hz=4.0) + self.noise(1.0)
+
+    def write(self, path, fids, shape=None, affine=None):
+        fids = torch.atleast_2d(fids)
+        write_nifti_mrs(path, [fids], len(fids), self.acquisition, shape, affine)
+        return path
+
+
+@pytest.fixture(scope="session")
+def brain():
+    return Brain()

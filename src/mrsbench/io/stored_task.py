@@ -33,5 +33,6 @@ def check_format(path: Path, found: Any, supported: int, what: str) -> None:
         raise InputError(f"{path} is not an mrsbench {what}")
     if int(found) > supported:
         raise InputError(
-            f"{path} has format {found}, and this mrsbench reads up to {supported}; upgrade it"
+            f"{path} has the newer format {found}, and this mrsbench reads up to {supported}; "
+            "upgrade it"
         )
