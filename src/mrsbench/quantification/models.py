@@ -1,18 +1,49 @@
 """Which method quantifies a scan."""
 
 import os
+from functools import cached_property
 from pathlib import Path
 
+from mrsbench.errors import InputError
 from mrsbench.estimators.base import Estimator, load_estimator
-from mrsbench.physics.basis import Basis
+from mrsbench.estimators.fit import Fit
+from mrsbench.physics.acquisition import Acquisition
+
+WEIGHTS = Path(__file__).parents[1] / "weights"
+DEFAULT = "hybrid"
+_FALLS_BACK = "hybrid"
+_SHIPPED = (_FALLS_BACK, "posterior")
 
 
 class ModelChoice:
-    """What `--model` names: `fit`, or a run folder or model file."""
+    """What `--model` names: `fit`, a method whose weights ship, or a run folder or model file."""
 
     def __init__(self, name: str | os.PathLike[str] | None) -> None:
-        self._given = None if name in (None, "fit") else load_estimator(Path(name or ""))
+        self.name = DEFAULT if name is None else name
+        self._given = None
+        if self.name not in (Fit.kind, *_SHIPPED):
+            if not Path(self.name).exists():
+                raise InputError(
+                    f"there is no model {self.name}; give fit, {', '.join(_SHIPPED)} or the folder "
+                    "of a finished run"
+                )
+            self._given = load_estimator(Path(self.name))
 
-    def for_scan(self, basis: Basis) -> Estimator | None:
+    def for_scan(self, acquisition: Acquisition) -> Estimator | None:
         """None stands for the fit."""
-        return self._given
+        if self.name not in _SHIPPED:
+            return self._given
+        models = [m for m in self._shipped if m.task.acquisition.same_field(acquisition)]
+        if self.name == _FALLS_BACK:
+            return next((m for m in models if m.task.acquisition.same_sequence(acquisition)), None)
+        if not models:
+            fields = " and ".join(f"{m.task.acquisition.field_tesla:.1f}" for m in self._shipped)
+            raise InputError(
+                f"{self.name} ships for {fields} T and the scan is at "
+                f"{acquisition.field_tesla:.1f} T; train it for that field, or use --model fit"
+            )
+        return models[0]
+
+    @cached_property
+    def _shipped(self) -> list[Estimator]:
+        return [load_estimator(file) for file in sorted(WEIGHTS.glob(f"{self.name}_*.safetensors"))]

@@ -52,7 +52,7 @@ def quantify_file(
 ) -> Result:
     device = best_device()
     scan = OpenScan(path, options, device)
-    model = choice.for_scan(scan.basis)
+    model = choice.for_scan(scan.acquisition)
     quantifier = Quantifier(scan.basis, None if model is None else model.to(device), device)
     parts = [_measure(scan, quantifier, rows) for rows in progress(scan.chunks())]
     estimate = Estimate.join([part.estimate for part in parts])

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from mrsbench.estimators.restoration_scores import RESTORED
 from mrsbench.evaluation.restoration import ByLength
@@ -154,6 +155,9 @@ def _fit_figure(result: ByLength) -> Figure:
             panel.plot(result.lengths, values, "o-", color=colour, markersize=3, label=label)
         _length_axis(panel, result.lengths, metabolite)
         panel.set(yscale="log", ylabel="MAPE %", xlabel=None)
+        panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        panel.yaxis.set_major_formatter("{x:g}")
+        panel.minorticks_off()
     axes[0].legend(fontsize=8, frameon=False)
     figure.supxlabel("kept points", fontsize=10)
     return figure

@@ -1,0 +1,41 @@
+import pytest
+import torch
+
+from mrsbench import load_estimator
+from mrsbench.estimators.fit import estimate_of
+from mrsbench.fitting.fitter import FitSettings, Fitter
+from mrsbench.quantification.models import WEIGHTS
+from mrsbench.simulation.simulator import Simulator
+
+
+@pytest.fixture
+def hybrid():
+    return load_estimator(WEIGHTS / "hybrid_invivo3t.safetensors")
+
+
+@torch.no_grad()
+def test_the_proposal_saves_steps(hybrid):
+    fid, fitter = Simulator(hybrid.task).fixed_set(32, "validation", 0).fid, hybrid.fitter
+
+    def misfit(state):
+        return fitter.model.residual(state.parameters, state.spectrum).abs().square().mean(1)
+
+    warm, cold = (misfit(fitter.refine(start, 1)) for start in (hybrid.propose(fid), fitter.start(fid)))
+    assert (warm < cold).float().mean() > 0.75
+
+
+def test_it_serves_another_grid_and_basis_without_the_full_fit(hybrid, brain, monkeypatch):
+    other = brain.on(frequency_mhz=127.8, bandwidth_hz=1200, points=1024)
+    basis = other.basis.select([name for name in reversed(other.basis.names) if name != "Ala"])
+    fitter = Fitter(basis, "invivo_3t", FitSettings())
+    monkeypatch.setattr(fitter, "forward", None)
+    fid = 1e-5j * other.fid(3, ppm=4.8, Ala=0, NAA=5)[None]
+    found = estimate_of(fitter, hybrid.solve(fitter, fid)).select(["tNAA", "tCr", "Glx"])
+    assert 1e5 * found.concentrations.value[0] == pytest.approx([6.3, 8.5, 13], rel=0.08)
+
+
+def test_the_full_fit_takes_over_from_a_useless_network(hybrid, brain):
+    with torch.no_grad():
+        hybrid.net.head.bias[:5] += 20
+    fid = brain.fid()[None]
+    assert torch.equal(hybrid.solve(hybrid.fitter, fid).parameters, hybrid.fitter(fid).parameters)

@@ -1,0 +1,71 @@
+import pytest
+import scipy.optimize
+import torch
+
+from mrsbench.estimators.fit import Fit, FitSettings, estimate_of
+from mrsbench.evaluation.metrics import slope
+from mrsbench.fitting.band import as_real
+from mrsbench.fitting.fitter import Fitter
+from mrsbench.fitting.solver import bounded_step
+from mrsbench.physics.signal import delay
+
+
+@pytest.fixture(scope="module")
+def fitter(brain):
+    return Fitter(brain.basis, "invivo_3t", FitSettings())
+
+
+def test_a_step_is_the_bounded_least_squares_solution():
+    generator = torch.Generator().manual_seed(0)
+    design, target = (torch.randn(8, 30, n, generator=generator).double() for n in (7, 1))
+    lowest = -0.05 * torch.rand(8, 4, generator=generator).double()
+    step = bounded_step(design.mT @ design, (design.mT @ target)[..., 0], lowest)
+    assert (step.change[:, 3:] == lowest).any()
+    for a, b, low, change in zip(design, target, lowest, step.change, strict=True):
+        bounds = [-torch.inf] * 3 + low.tolist(), torch.inf
+        expected = scipy.optimize.lsq_linear(a.numpy(), b[:, 0].numpy(), bounds, "bvls").x
+        assert change.numpy() == pytest.approx(expected, abs=1e-4)
+
+
+def test_the_jacobian_is_the_derivative_of_the_model(fitter, brain):
+    state = fitter(brain.fid()[None])
+    model, x = fitter.model, state.parameters
+    # The phases turn the data and are linearised on the model, so the two must be equal here.
+    turn = model.turn(x, fitter.band.frequency_hz)
+    spectrum = -model.residual(x, 0 * state.spectrum) / turn
+    jacobian = model.linearise(x, spectrum)[1][0]
+    weights = torch.randn(jacobian.shape[1], generator=torch.Generator().manual_seed(0))
+    x = x.clone().requires_grad_()
+    (gradient,) = torch.autograd.grad(as_real(model.residual(x, spectrum))[0] @ weights, x)
+    error = jacobian @ weights + gradient[0, -len(jacobian) :]
+    assert (error.abs() < 1e-3 * jacobian.norm(dim=1) + 1e-6).all()
+
+
+@pytest.mark.parametrize(
+    ("ppm", "phase", "delay_s", "scale"),
+    [(4.65, 0, 0, 1), (4.37, 3, 0, 1e-9), (4.93, -1.6, 1e-4, 1e9)],
+)
+def test_concentrations_are_recovered_from_any_start(fitter, brain, ppm, phase, delay_s, scale):
+    fid = brain.fid(0.3, ppm, NAA=5, Lac=4, GPC=3) * torch.tensor(1j * phase).exp()
+    fid = scale * delay(fid[None], torch.tensor([delay_s]), 2000)
+    found = estimate_of(fitter, fitter(fid)).select(["tNAA", "Lac", "tCho", "Glu", "mI", "tCr"])
+    assert found.concentrations.value[0] / scale == pytest.approx(
+        [6.3, 4, 3.6, 10, 6.5, 8.5], rel=0.05
+    )
+
+
+def test_a_spectrum_does_not_depend_on_its_neighbours(fitter, brain):
+    fids = torch.stack([brain.fid(), torch.zeros(2048), brain.noise(1e4)])
+    alone, together = (estimate_of(fitter, fitter(f)).ratios.value[0] for f in (fids[:1], fids))
+    torch.testing.assert_close(alone, together, rtol=1e-2, atol=2e-3)
+
+
+def test_abnormal_concentrations_are_followed_and_covered(data_of):
+    data = data_of("abnormal3t", "data.validation_size=192")
+    batch, names = data.held_out("validation"), data.task.names
+    found = Fit(data.task, FitSettings()).estimate(batch.fid).select(names).concentrations
+    assert found.value.min() >= 0
+    slopes = slope(found.value, batch.concentrations_mm)
+    # Wide enough for the sampling error of so few spectra.
+    assert [slopes[names.index(n)] for n in ("NAA", "Glu", "mI")] == pytest.approx([1] * 3, abs=0.08)
+    assert 0.92 < found.covers(batch.concentrations_mm).float().mean() < 0.985

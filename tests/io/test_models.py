@@ -1,0 +1,75 @@
+import json
+import sys
+
+import pytest
+import torch
+from safetensors import safe_open
+from safetensors.torch import save_file
+
+from mrsbench import InputError, load_estimator
+from mrsbench.estimators.fit import Fit, FitSettings
+
+
+@pytest.fixture
+def saved(data_of, tmp_path):
+    model = Fit(data_of("human3t").task, FitSettings(max_steps=3))
+    model.interval_factors.fill_(1.5)
+    model.save(tmp_path / "model.safetensors")
+    return tmp_path / "model.safetensors"
+
+
+def rewrite(path, tensors=None, **metadata):
+    with safe_open(path, "pt") as stored:
+        old = {name: stored.get_tensor(name).clone() for name in stored.keys()}  # noqa: SIM118
+        metadata = stored.metadata() | metadata
+    save_file(old | (tensors or {}), path, metadata)
+
+
+def test_a_model_comes_back_whole(saved, data_of):
+    model, task = load_estimator(saved.parent), data_of("human3t").task
+    assert (model.settings.max_steps, model.task.protocol) == (3, task.protocol)
+    assert torch.equal(model.task.basis.fids, task.basis.fids)
+    assert (model.interval_factors == 1.5).all()
+
+
+@pytest.mark.parametrize("kept", [0, 7, 200, -100])
+def test_a_cut_file_is_refused(saved, kept):
+    saved.write_bytes(saved.read_bytes()[:kept])
+    with pytest.raises(InputError, match="damaged or is not a model"):
+        load_estimator(saved)
+
+
+@pytest.mark.parametrize(
+    ("metadata", "message"),
+    [
+        ({"mrsbench_format": "2"}, "newer"),
+        ({"settings": json.dumps({"max_steps": -1})}, "max_steps"),
+        ({"task": "{"}, "damaged"),
+        ({"kind": "this"}, "no method is named"),
+    ],
+)
+def test_changed_metadata_is_refused_and_imports_nothing(saved, metadata, message):
+    rewrite(saved, **metadata)
+    with pytest.raises(InputError, match=message):
+        load_estimator(saved)
+    assert "this" not in sys.modules
+
+
+@pytest.mark.parametrize(
+    "tensors",
+    [
+        {"state.slopes": torch.ones(3)},
+        {"state.slopes": torch.full((21,), torch.nan)},
+        {"basis": torch.ones(3)},
+    ],
+)
+def test_wrong_tensors_are_refused(saved, tensors):
+    rewrite(saved, tensors)
+    with pytest.raises(InputError, match="damaged"):
+        load_estimator(saved)
+
+
+def test_a_pickle_is_never_opened(tmp_path):
+    torch.save({"weights": torch.ones(3)}, tmp_path / "last.ckpt")
+    with pytest.raises(InputError, match="not a model"):
+        load_estimator(tmp_path / "last.ckpt")

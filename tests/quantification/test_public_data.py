@@ -1,0 +1,63 @@
+"""Real scans against LCModel's values, and the ISMRM fitting challenge against its truth."""
+
+import csv
+
+import pytest
+import torch
+
+import mrsbench
+from mrsbench.evaluation.leaderboard.standings import main_errors
+from mrsbench.evaluation.truth import Truth
+from mrsbench.io.truth_table import TruthTable
+
+CHALLENGE = {"frequency_mhz": 123.22, "bandwidth_hz": 4000, "te_ms": 30}
+TOLERANCES = {"tNAA": 0.2, "tCho": 0.2, "mI": 0.3, "Glx": 0.4}
+
+
+@pytest.mark.parametrize(
+    ("folder", "file", "water", "model"),
+    [
+        ("philips_press30", "metab.SDAT", "water.SPAR", "fit"),
+        ("philips_press30", "metab.SDAT", None, "posterior"),
+        ("philips_press35", "metab.spar", "water.sdat", None),
+        ("siemens_press30", "metab.rda", None, None),
+    ],
+)
+def test_3t_scans_agree_with_lcmodel(shared_data, folder, file, water, model):
+    invivo = shared_data / "invivo"
+    with (invivo / "lcmodel_results.csv").open() as table:
+        lcmodel = next(row for row in csv.DictReader(table) if row["folder"] == folder)
+    scans = invivo / folder
+    result = mrsbench.quantify(scans / file, water=water and scans / water, model=model)
+    for name, tolerance in TOLERANCES.items():
+        assert result.ratio_tcr(name).value == pytest.approx(float(lcmodel[name]), rel=tolerance)
+
+
+def test_raw_and_processed_7t_files_agree(shared_data):
+    folder = shared_data / "invivo" / "steam7t"
+    raw = mrsbench.quantify(folder / "metab_raw.nii.gz", water=folder / "water_raw.nii.gz")
+    processed = mrsbench.quantify(folder / "metab_processed.nii.gz")
+    for name in ("tNAA", "tCho"):
+        assert raw.ratio_tcr(name).value == pytest.approx(processed.ratio_tcr(name).value, rel=0.1)
+
+
+def test_the_challenge_is_fitted_as_well_as_by_lcmodel_at_its_best(shared_data):
+    folder = shared_data / "challenge"
+    table = TruthTable(folder / "truth_mmol_per_l.csv")
+    errors, scaled = [], []
+    for file in filter(table.has, sorted(folder.glob("spectra/*.RAW"))):
+        result = mrsbench.quantify(file, basis=folder / "press3T_30ms.BASIS", **CHALLENGE)
+        truth = Truth.of(table.names, table.concentrations_mm(file, result.spectra, table.names))
+        errors.append(main_errors(result.estimate, truth))
+        found = result.estimate.select(["tNAA", "tCr"]).concentrations.value
+        scaled.append((found / truth.select(["tNAA", "tCr"]).concentrations - 1).abs())
+    assert len(errors) == 10
+    assert torch.cat(errors).mean() <= 4.7
+    assert (torch.cat(scaled).mean(0) <= 0.1).all()
+
+
+@pytest.mark.parametrize("number", [22, 23, 25, 27])
+def test_the_challenges_hard_sets_get_a_good_fit_or_a_flag(shared_data, number):
+    file = shared_data / "challenge" / "spectra" / f"dataset{number}.RAW"
+    result = mrsbench.quantify(file, **CHALLENGE)
+    assert result.quality.residual < 1.2 or result.flags()[0]

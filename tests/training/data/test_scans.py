@@ -1,0 +1,47 @@
+import json
+
+import pytest
+import torch
+
+from mrsbench import InputError
+from mrsbench.cli.main import main
+
+
+@pytest.fixture(scope="module")
+def folder(brain, tmp_path_factory):
+    """Ten brains of a Philips-like grid, off resonance, with NAA from 3 to 12 mM; and noise."""
+    folder, other = tmp_path_factory.mktemp("scans"), brain.on(frequency_mhz=127.8, points=1024)
+    for file in range(2):
+        fids = [1e-4j * other.fid(ppm=4.8, seed=i, NAA=3 + 5 * file + i) for i in range(5)]
+        other.write(folder / f"s{file}.nii", torch.stack([*fids, other.noise(1e-4)]))
+    other.write(folder / "water.nii", 1e-4 * other.water())
+    rows = [f"s{file},{3 + 5 * file + i},8.5" for file in range(2) for i in range(6)]
+    (folder / "truth.csv").write_text("\n".join(["file,NAA,Cr", *rows]))
+    return folder
+
+
+def keys(folder):
+    return f"data.scans.path={folder}", f"data.scans.water={folder / 'water.nii'}"
+
+
+def test_spectra_arrive_corrected_on_the_protocols_grid_with_their_truth(data_of, folder):
+    data = data_of("scans", *keys(folder), f"data.scans.truth={folder / 'truth.csv'}")
+    batch, task = data.rows(slice(None)), data.task
+    height, top = task.spectrum(batch.fid).real.max(1)
+    naa = batch.concentrations_mm[:, task.names.index("NAA")]
+    assert sorted(naa.tolist()) == list(range(3, 13))
+    assert task.ppm()[top[naa > 8]] == pytest.approx(2.01, abs=0.01)
+    assert height[naa == 12] > height[naa == 10] > height[naa == 8]
+
+
+def test_without_a_truth_table_the_fit_labels_and_the_report_says_so(folder, tmp_path):
+    run = tmp_path / "run"
+    main(["train", "model=bcnn", "data=scans", "debug=smoke", *keys(folder), f"hydra.run.dir={run}"])
+    assert "scans_labelled_by_fit" in (run / "report.html").read_text()
+    main(["evaluate", f"run={run}", f"out={tmp_path / 'again'}"])
+    assert json.loads((tmp_path / "again" / "metrics.json").read_text())["test"]["spectra"] == 1
+
+
+def test_a_protocol_of_another_field_is_refused(data_of, folder):
+    with pytest.raises(InputError, match="choose another data/protocol"):
+        data_of("scans", *keys(folder), "data/protocol=rat94t")
