@@ -44,9 +44,15 @@ def test_every_track_is_scored_and_a_second_run_repeats_no_slow_work(
     for track in ("in_distribution", "abnormal", "artefacts", "mismatched_basis", "scans"):
         assert {"fit", "bcnn", "blind guess"} <= {method for name, method in first if name == track}
     assert [track for track, method in first if method == "limit"] == ["in_distribution"]
-    assert first["in_distribution", "LCModel"]["note"].startswith("With dkntmn=5, chosen on 2 other")
+    assert first["in_distribution", "LCModel"]["note"].startswith(
+        "With dkntmn=5, chosen on 2 other"
+    )
     assert first["scans", "fit"]["spectra"] == "2"
-    assert float(first["scans", "fit"]["main_error"]) < 3 < float(first["scans", "LCModel"]["main_error"])
+    assert (
+        float(first["scans", "fit"]["main_error"])
+        < 3
+        < float(first["scans", "LCModel"]["main_error"])
+    )
     assert float(first["abnormal", "bcnn"]["training_cpu_s"]) > 0
     assert "| blind guess |" in (out / "leaderboard.md").read_text()
 
@@ -56,7 +62,9 @@ def test_every_track_is_scored_and_a_second_run_repeats_no_slow_work(
     assert model.stat().st_mtime_ns == trained_at
     assert (tmp_path / "lcmodel.calls").read_text() == calls
     assert board(out / "earlier" / "1") == first
-    assert [row["main_error"] for row in board(out).values()] == [r["main_error"] for r in first.values()]
+    assert [row["main_error"] for row in board(out).values()] == [
+        r["main_error"] for r in first.values()
+    ]
 
 
 @pytest.mark.parametrize(

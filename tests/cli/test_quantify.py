@@ -66,7 +66,9 @@ def test_a_volume_gives_maps_in_its_own_place(brain, tmp_path):
 
 def test_no_patient_field_reaches_an_output(shared_data, tmp_path, capsys):
     header, mark, samples = (
-        (shared_data / "invivo" / "siemens_press30" / "metab.rda").read_bytes().partition(b">>> End")
+        (shared_data / "invivo" / "siemens_press30" / "metab.rda")
+        .read_bytes()
+        .partition(b">>> End")
     )
     lines = [
         line.partition(b":")[0] + b": Qqzzyx" if line.startswith(b"Patient") else line
@@ -122,5 +124,7 @@ def test_basis_writes_what_quantify_would_simulate(brain, tmp_path, refusal):
     ],
 )
 def test_a_start_imports_only_what_it_needs(code, absent):
-    run = subprocess.run([sys.executable, "-c", f"{code}, sys; sys.exit({absent!r} in sys.modules)"])
+    run = subprocess.run(
+        [sys.executable, "-c", f"{code}, sys; sys.exit({absent!r} in sys.modules)"]
+    )
     assert run.returncode == 0

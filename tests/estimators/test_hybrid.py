@@ -20,7 +20,9 @@ def test_the_proposal_saves_steps(hybrid):
     def misfit(state):
         return fitter.model.residual(state.parameters, state.spectrum).abs().square().mean(1)
 
-    warm, cold = (misfit(fitter.refine(start, 1)) for start in (hybrid.propose(fid), fitter.start(fid)))
+    warm, cold = (
+        misfit(fitter.refine(start, 1)) for start in (hybrid.propose(fid), fitter.start(fid))
+    )
     assert (warm < cold).float().mean() > 0.75
 
 

@@ -43,7 +43,9 @@ def test_scores_have_their_closed_forms(mean, sd, expected):
 def test_calibration_restores_coverage_on_other_spectra(bias, sd):
     interval = Interval.around(TRUE + NOISE + bias, torch.tensor(sd))
     factor = conformal_factor(interval.map(lambda values: values[:2000]), TRUE[:2000])
-    assert interval.widened(factor).covers(TRUE)[2000:].float().mean() == pytest.approx(0.95, abs=0.01)
+    assert interval.widened(factor).covers(TRUE)[2000:].float().mean() == pytest.approx(
+        0.95, abs=0.01
+    )
 
 
 def test_sums_and_ratios_carry_the_covariance():
@@ -51,7 +53,10 @@ def test_sums_and_ratios_carry_the_covariance():
     root[2, 1:3] = torch.tensor([-0.29, 0.05])
     samples = Truth.of(NAMES, TRUE[:1] + NOISE @ root.T)
     found = Estimate.from_covariance(NAMES, TRUE[:1], (root @ root.T)[None])
-    for interval, values in (found.concentrations, samples.concentrations), (found.ratios, samples.ratios):
+    for interval, values in (
+        (found.concentrations, samples.concentrations),
+        (found.ratios, samples.ratios),
+    ):
         sd = (interval.high - interval.value)[0] / 1.96
         torch.testing.assert_close(sd, values.std(0), rtol=0.05, atol=1e-6)
 
@@ -59,7 +64,9 @@ def test_sums_and_ratios_carry_the_covariance():
 def test_the_main_error_ignores_scale_and_punishes_a_missing_answer():
     mean = 7 * TRUE[:3] * torch.tensor([1.2, 1, 1, 1, 0.8, 1])
     mean[2] = torch.nan
-    assert main_errors(estimate(mean), Truth.of(NAMES, TRUE[:3])) == pytest.approx([10, 10, 100], abs=1e-3)
+    assert main_errors(estimate(mean), Truth.of(NAMES, TRUE[:3])) == pytest.approx(
+        [10, 10, 100], abs=1e-3
+    )
 
 
 def test_a_standing_compares_with_the_peer_spectrum_by_spectrum():

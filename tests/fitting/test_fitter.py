@@ -67,5 +67,7 @@ def test_abnormal_concentrations_are_followed_and_covered(data_of):
     assert found.value.min() >= 0
     slopes = slope(found.value, batch.concentrations_mm)
     # Wide enough for the sampling error of so few spectra.
-    assert [slopes[names.index(n)] for n in ("NAA", "Glu", "mI")] == pytest.approx([1] * 3, abs=0.08)
+    assert [slopes[names.index(n)] for n in ("NAA", "Glu", "mI")] == pytest.approx(
+        [1] * 3, abs=0.08
+    )
     assert 0.92 < found.covers(batch.concentrations_mm).float().mean() < 0.985

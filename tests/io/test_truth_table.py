@@ -23,7 +23,10 @@ def read(path, file="scán 1.rda"):
         (CLEAN, "latin-1"),
         (CLEAN.replace(",", "\t").replace("\n", "\r\n"), "utf-16"),
         ("sep=;\n" + CLEAN.replace(",", ";").replace("12.5", "12,5") + ";;;\n", "utf-8"),
-        ("\n" + CLEAN.replace(",", ", ").replace("12.5", "1.25D+01").replace("\n", "\n\n"), "utf-8"),
+        (
+            "\n" + CLEAN.replace(",", ", ").replace("12.5", "1.25D+01").replace("\n", "\n\n"),
+            "utf-8",
+        ),
         (CLEAN.replace("scán 1.rda", '"C:\\my, scans\\SCA\u0301N 1.RDA"'), "utf-8"),
     ],
 )

@@ -17,7 +17,9 @@ def likeness(a, b):
 
 def test_coils_are_combined_at_the_best_possible_snr(brain):
     sensitivity = torch.tensor([1, -0.6j, -0.3, 0.1 + 0.2j])
-    colouring = torch.tensor([[3.0, 0, 0, 0], [0.5, 1, 0, 0], [0, 0.4, 0.3, 0], [0, 0, 0, 1]]).cfloat()
+    colouring = torch.tensor(
+        [[3.0, 0, 0, 0], [0.5, 1, 0, 0], [0, 0.4, 0.3, 0], [0, 0, 0, 1]]
+    ).cfloat()
     fids = sensitivity[:, None] * brain.fid(0) + colouring @ brain.noise(1.0, 4)
     weights = coil_weights(fids[None, None])
     snr = (weights[0] @ sensitivity).abs() / (weights[0] @ colouring).norm()
@@ -42,7 +44,8 @@ def test_residual_water_goes_and_the_metabolites_stay(brain):
     wet = brain.fid() + 3000j * brain.line(4.66, 3) - 1500 * brain.line(4.72, 8)
     band = brain.acquisition.band(0.5, 4.0)
     clean, before, after = (
-        to_spectrum(fid)[band] for fid in (brain.fid(), wet, remove_water(wet[None], brain.acquisition)[0])
+        to_spectrum(fid)[band]
+        for fid in (brain.fid(), wet, remove_water(wet[None], brain.acquisition)[0])
     )
     assert (before - clean).abs().max() > 0.5 * clean.abs().max()
     assert (after - clean).abs().max() < 0.03 * clean.abs().max()
@@ -63,7 +66,9 @@ def test_the_water_scan_undoes_eddy_currents_and_gives_its_amplitude(brain):
     chain = Preprocessor(brain.basis)
     assert chain.recipe(fids, water) == Recipe(eddy_currents=True)
     clean = chain(fids, Recipe(eddy_currents=True), water)
-    assert likeness(clean.fid[0], brain.fid(0)) > 0.999 > 0.9 > likeness(fids.flatten(), brain.fid(0))
+    assert (
+        likeness(clean.fid[0], brain.fid(0)) > 0.999 > 0.9 > likeness(fids.flatten(), brain.fid(0))
+    )
     assert clean.water == pytest.approx(72_000, rel=0.005)
 
 

@@ -29,7 +29,9 @@ def test_measured_snr_and_linewidth_fall_in_the_protocols_ranges(data_of, name):
     assert 0.85 * low < snr.min() < 1.4 * low
     assert 0.75 * high < snr.max() < 1.15 * high
 
-    creatine = signal.amplitudes * (torch.arange(signal.amplitudes.shape[1]) == task.names.index("Cr"))
+    creatine = signal.amplitudes * (
+        torch.arange(signal.amplitudes.shape[1]) == task.names.index("Cr")
+    )
     singlet = simulator.clean(replace(signal, amplitudes=creatine, element_lorentz_hz=None))
     widths = linewidth_hz(singlet, grid, singlet_ppm("tCr"), 0.05)
     torch.testing.assert_close(widths, draw.linewidth_hz, rtol=0.03, atol=0)
@@ -51,7 +53,9 @@ def test_macromolecules_have_their_ratio_and_interpolated_widths(data_of):
     assert lines.sum() / metabolites.sum() == pytest.approx(1.095, rel=1e-3)
     exact = line_table("human_3t").line_fids(task.acquisition, 1.2).sum(0)
     exact = task.spectrum(exact * voigt(task.acquisition.time_s(), lorentz_hz=5.0)).real
-    assert (lines / lines.sum() - exact / exact.sum()).abs().max() < 2e-3 * exact.max() / exact.sum()
+    assert (
+        lines / lines.sum() - exact / exact.sum()
+    ).abs().max() < 2e-3 * exact.max() / exact.sum()
 
 
 def test_sets_are_fixed_disjoint_and_independent_of_their_size(data_of):

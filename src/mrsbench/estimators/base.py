@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from mrsbench.errors import InputError
 from mrsbench.estimators.estimate import Estimate
+from mrsbench.extensions import VARIABLE, import_extensions
 from mrsbench.io.models import StoredModel, read_model, write_model
 from mrsbench.physics.metabolites import with_sums
 from mrsbench.physics.signal import gaussian_width_hz, voigt_decay
@@ -127,12 +128,17 @@ class Estimator(nn.Module, ABC):
 
 
 def estimator_type(kind: str) -> type[Estimator]:
-    """The class of that `kind`, among ours and those that the program has itself imported."""
+    """The class of that `kind`: ours, an extension's, or one that the program has imported."""
     if kind not in _KINDS:
         for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
             importlib.import_module(f"{__package__}.{module.name}")
     if kind not in _KINDS:
-        raise InputError(f"no method is named {kind!r}; there are {', '.join(sorted(_KINDS))}")
+        import_extensions()
+    if kind not in _KINDS:
+        raise InputError(
+            f"no method is named {kind!r}; there are {', '.join(sorted(_KINDS))}. For one of your "
+            f"own, set {VARIABLE} to its folder"
+        )
     return _KINDS[kind]
 
 

@@ -14,7 +14,6 @@ from mrsbench.nets.deepnet import DeepNetLayout
 from mrsbench.nets.inception import InceptionLayout
 from mrsbench.nets.resnet import ResNetLayout
 from mrsbench.nets.shallownet import ShallowNetLayout
-from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.protocol import Task
 
 
@@ -43,12 +42,6 @@ class Regression(AmplitudeNetwork):
 
     def amplitudes(self, inputs: Tensor) -> Tensor:
         return self.target_scaler.restore(self.net(inputs).float())
-
-    def loss(self, batch: Batch) -> Tensor:
-        """The mean squared error, in SDs of each amplitude."""
-        inputs, norm = self.inputs(batch.fid)
-        error = self.amplitudes(inputs) - self.true_amplitudes(batch.concentrations_mm, norm)
-        return (error / self.target_scaler.scale).square().mean()
 
 
 class ShallowNet(Regression):

@@ -110,3 +110,9 @@ class AmplitudeNetwork(Supervised):
         spectrum, norm = normalised(self.task.spectrum(batch.fid))
         self.input_scaler.fit(self.input_form(spectrum).flatten(1))
         self.target_scaler.fit(self.true_amplitudes(batch.concentrations_mm, norm))
+
+    def loss(self, batch: Batch) -> Tensor:
+        """The mean squared error, in SDs of each amplitude."""
+        inputs, norm = self.inputs(batch.fid)
+        error = self.amplitudes(inputs) - self.true_amplitudes(batch.concentrations_mm, norm)
+        return (error / self.target_scaler.scale).square().mean()

@@ -15,7 +15,7 @@ from mrsbench.evaluation.truth import Truth, in_common
 from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.protocol import Task
 
-_METRICS_FORMAT = 1
+METRICS_FORMAT = 1
 _EXAMPLES = 3
 
 
@@ -39,7 +39,7 @@ class Assessment:
             name: {**row, "prior_driven": name in self.prior_driven}
             for name, row in self.scores.items()
         }
-        return {"format": _METRICS_FORMAT, "test": {"metabolites": metabolites, **self.scalars}}
+        return {"format": METRICS_FORMAT, "test": {"metabolites": metabolites, **self.scalars}}
 
 
 def assess(estimator: Estimator, task: Task, test: Batch, prior_mean_mm: Tensor) -> Assessment:

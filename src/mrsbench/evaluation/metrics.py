@@ -7,6 +7,7 @@ from mrsbench.estimators.estimate import Estimate
 from mrsbench.evaluation.truth import Truth, in_common
 
 # For each metabolite and sum, its scores by name.
+BLIND = "blind guess"
 Scores = dict[str, dict[str, float]]
 
 

@@ -60,7 +60,7 @@ def read_model(path: Path) -> StoredModel:
             metadata = stored.metadata() or {}
             check_format(file, metadata.get("mrsbench_format"), _FORMAT, "model")
             tensors = {name: stored.get_tensor(name) for name in stored.keys()}  # noqa: SIM118
-        if "crc32" in metadata and metadata["crc32"] != _checksum(tensors):
+        if metadata["crc32"] != _checksum(tensors):
             raise InputError(f"{file} is damaged: its checksum is wrong; copy it again")
         task = unpack_task(metadata["task"], tensors.pop("basis"))
         state = {name.removeprefix(_STATE): value for name, value in tensors.items()}

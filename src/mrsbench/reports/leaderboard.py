@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 
 from mrsbench.evaluation.leaderboard.board import TrackResult
 from mrsbench.evaluation.leaderboard.lcmodel import LCMODEL
-from mrsbench.evaluation.leaderboard.references import BLIND, LIMIT
+from mrsbench.evaluation.leaderboard.references import LIMIT
 from mrsbench.evaluation.leaderboard.standings import WATCHED, Standing
+from mrsbench.evaluation.metrics import BLIND
 from mrsbench.io.files import atomic_path, write_text
 from mrsbench.io.tables import Cell, write_csv
 from mrsbench.reports.axes import COLOURS, panels

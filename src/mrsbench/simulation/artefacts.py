@@ -5,7 +5,7 @@ A `height` is relative to the peak that defines the protocol's SNR, and is drawn
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 
 import torch
 from torch import Generator, Tensor
@@ -178,7 +178,7 @@ class Artefacts:
     baseline: RollingBaseline
     eddy_currents: EddyCurrents
     first_order_phase: FirstOrderPhase
-    uneven_shim: UnevenShim = field(default_factory=lambda: UnevenShim(0, (0, 0)))
+    uneven_shim: UnevenShim
 
     def any(self) -> bool:
         return any(getattr(self, each.name).probability > 0 for each in fields(self))

@@ -54,7 +54,9 @@ def findings(data):
 
 
 def test_drift_shows_in_the_third_where_it_happens(findings):
-    rows = {row["subset"]: row for row in where(findings.rows, method="shrinking", metabolite="Glu")}
+    rows = {
+        row["subset"]: row for row in where(findings.rows, method="shrinking", metabolite="Glu")
+    }
     low, high = rows["low SNR"], rows["high SNR"]
     assert (low["spectra"], high["spectra"]) == (30, 30)
     assert low["snr_high"] < rows["medium SNR"]["snr_low"] < high["snr_low"]
@@ -73,7 +75,9 @@ def test_clipped_ranges_keep_the_middle_of_each_metabolites_range(findings, data
     test = data.held_out("test")
     glu = test.concentrations_mm[:, data.task.names.index("Glu")]
     offset = ((glu - glu.min()) / (glu.max() - glu.min()) - 0.5).abs()
-    counts = {r["subset"]: r["spectra"] for r in where(findings.rows, method="fit", metabolite="Glu")}
+    counts = {
+        r["subset"]: r["spectra"] for r in where(findings.rows, method="fit", metabolite="Glu")
+    }
     assert counts["20-80%"] == (offset <= 0.3).sum()
     assert counts["20-80%, SNR > 20"] == ((offset <= 0.3) & (test.snr > 20)).sum()
     assert counts["40-60%"] == (offset <= 0.1).sum()

@@ -36,7 +36,9 @@ def test_spectra_arrive_corrected_on_the_protocols_grid_with_their_truth(data_of
 
 def test_without_a_truth_table_the_fit_labels_and_the_report_says_so(folder, tmp_path):
     run = tmp_path / "run"
-    main(["train", "model=bcnn", "data=scans", "debug=smoke", *keys(folder), f"hydra.run.dir={run}"])
+    main(
+        ["train", "model=bcnn", "data=scans", "debug=smoke", *keys(folder), f"hydra.run.dir={run}"]
+    )
     assert "scans_labelled_by_fit" in (run / "report.html").read_text()
     main(["evaluate", f"run={run}", f"out={tmp_path / 'again'}"])
     assert json.loads((tmp_path / "again" / "metrics.json").read_text())["test"]["spectra"] == 1

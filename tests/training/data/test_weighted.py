@@ -43,7 +43,9 @@ def test_only_what_is_chosen_goes_to_the_ends_of_its_range(weighting, names):
 
 @pytest.mark.parametrize("size", ["null", "64"])
 def test_a_fifth_of_each_batch_is_replaced_and_the_test_set_is_not(size):
-    plain, weighted = (made(f"data.train_size={size}", *more) for more in ([], ["weighting=low_snr"]))
+    plain, weighted = (
+        made(f"data.train_size={size}", *more) for more in ([], ["weighting=low_snr"])
+    )
     usual, batch = plain.train_batch(3), weighted.train_batch(3)
     assert len(batch) == 40
     assert torch.equal(batch.fid[:32], usual.fid[8:])

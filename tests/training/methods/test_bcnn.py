@@ -38,7 +38,9 @@ def test_the_answer_scales_with_the_scan_and_its_uncertainties_add_up(smoke_run,
     torch.testing.assert_close(
         loud.concentrations.value / 1e6, plain.concentrations.value, rtol=1e-3, atol=1e-3
     )
-    aleatoric, epistemic, total = (plain.curves[f"{name}_sd"] for name in ("aleatoric", "epistemic", "total"))
+    aleatoric, epistemic, total = (
+        plain.curves[f"{name}_sd"] for name in ("aleatoric", "epistemic", "total")
+    )
     assert epistemic.min() > 0
     torch.testing.assert_close(total, torch.hypot(aleatoric, epistemic))
 

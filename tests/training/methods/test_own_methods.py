@@ -41,4 +41,7 @@ def test_the_shipped_weights_are_small_accurate_and_calibrated():
         found = model.estimate(batch.fid).select(model.task.names).concentrations
         assert 0.92 < found.covers(batch.concentrations_mm).float().mean() < 0.98
         naa = model.task.names.index("NAA")
-        assert torch.corrcoef(torch.stack([found.value, batch.concentrations_mm])[..., naa])[0, 1] > 0.9
+        assert (
+            torch.corrcoef(torch.stack([found.value, batch.concentrations_mm])[..., naa])[0, 1]
+            > 0.9
+        )

@@ -12,13 +12,13 @@ from mrsbench.evaluation.leaderboard.memory import CPU_S, Memory
 from mrsbench.evaluation.leaderboard.standings import Answer
 from mrsbench.evaluation.leaderboard.tracks import Track
 from mrsbench.evaluation.limit import SPECTRA_AT_ONCE, information_limit, without_artefacts
+from mrsbench.evaluation.metrics import BLIND
 from mrsbench.evaluation.truth import Truth
 from mrsbench.physics.metabolites import with_sums
 from mrsbench.schema import dump
 from mrsbench.simulation.protocol import Task
 from mrsbench.simulation.simulator import Simulator
 
-BLIND = "blind guess"
 LIMIT = "limit"
 _CONVERGED = 1.1
 

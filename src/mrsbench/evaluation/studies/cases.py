@@ -7,6 +7,7 @@ from pydantic import Field, PositiveInt
 
 from mrsbench.errors import InputError
 from mrsbench.estimators.estimate import Estimate
+from mrsbench.evaluation.metrics import BLIND
 from mrsbench.evaluation.studies.base import Bench, Name, Study, StudySettings
 from mrsbench.evaluation.studies.findings import (
     Chart,
@@ -17,7 +18,7 @@ from mrsbench.evaluation.studies.findings import (
     side_by_side,
     where,
 )
-from mrsbench.evaluation.studies.spectra import BLIND, score_rows, simulate
+from mrsbench.evaluation.studies.spectra import score_rows, simulate
 from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.ranges import NonNegativeRange
 

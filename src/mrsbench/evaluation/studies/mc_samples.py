@@ -9,6 +9,7 @@ from pydantic import Field, PositiveInt
 
 from mrsbench.errors import InputError
 from mrsbench.estimators.base import Estimator
+from mrsbench.evaluation.metrics import BLIND
 from mrsbench.evaluation.studies.base import Bench, Study, StudySettings
 from mrsbench.evaluation.studies.findings import (
     Chart,
@@ -18,7 +19,7 @@ from mrsbench.evaluation.studies.findings import (
     side_by_side,
     where,
 )
-from mrsbench.evaluation.studies.spectra import BLIND, score_rows
+from mrsbench.evaluation.studies.spectra import score_rows
 
 
 @dataclass(frozen=True)

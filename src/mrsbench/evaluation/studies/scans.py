@@ -16,6 +16,7 @@ from pydantic import Field, PositiveInt
 from torch import Tensor
 
 from mrsbench.errors import InputError
+from mrsbench.evaluation.metrics import BLIND
 from mrsbench.evaluation.studies.base import FIT, Bench, Name, Study, StudySettings
 from mrsbench.evaluation.studies.findings import (
     Chart,
@@ -27,7 +28,6 @@ from mrsbench.evaluation.studies.findings import (
     side_by_side,
     where,
 )
-from mrsbench.evaluation.studies.spectra import BLIND
 from mrsbench.evaluation.truth import Truth
 from mrsbench.io.scan import Header
 from mrsbench.physics.conventions import to_spectrum

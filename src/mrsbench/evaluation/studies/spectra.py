@@ -12,7 +12,7 @@ from torch import Tensor
 
 from mrsbench.errors import InputError
 from mrsbench.estimators.estimate import Estimate
-from mrsbench.evaluation.metrics import mape, rmse
+from mrsbench.evaluation.metrics import BLIND, mape, rmse
 from mrsbench.evaluation.studies.base import Bench
 from mrsbench.evaluation.truth import Truth, in_common
 from mrsbench.physics.metabolites import parts_of
@@ -21,8 +21,6 @@ from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.protocol import Task
 from mrsbench.simulation.ranges import seeded, uniform
 from mrsbench.simulation.simulator import Draw, Simulator
-
-BLIND = "blind guess"
 
 
 def simulate(

@@ -11,6 +11,7 @@ from torch.nn.functional import mse_loss
 
 from mrsbench.errors import InputError
 from mrsbench.estimators.b0_generator import B0Generator, GeneratorSettings
+from mrsbench.evaluation.assessment import METRICS_FORMAT
 from mrsbench.evaluation.b0_generator import field_scores, response, spectrum_mse
 from mrsbench.io.field_maps import MapFiles
 from mrsbench.io.models import MODEL_FILE
@@ -24,8 +25,6 @@ from mrsbench.simulation.ranges import Positive, seeded
 from mrsbench.training.data.pairs import PairData
 from mrsbench.training.methods.base import MethodSettings
 from mrsbench.training.methods.contest import Contest
-
-_METRICS_FORMAT = 1
 
 
 @dataclass(frozen=True)
@@ -117,7 +116,7 @@ class GeneratorMethod(Contest):
         scores = {"spectra": len(test), **field_scores(generator, test)}
         for prefix, voxels in zip(("", "probe_"), responses.values(), strict=False):
             scores |= {prefix + key: value for key, value in voxels.scores().items()}
-        metrics = {"format": _METRICS_FORMAT, "test": {**scores, "stand_ins": not data.measured}}
+        metrics = {"format": METRICS_FORMAT, "test": {**scores, "stand_ins": not data.measured}}
         figures = {
             "examples": b0.example_figure(generator, test),
             "linewidths": b0.response_figure(responses),

@@ -11,7 +11,7 @@ from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.protocol import Task
 from mrsbench.training.methods.base import Method, MethodSettings
 
-# Background shapes that can exceed this share of a typical spectrum are the fit's to explain.
+# Background shapes that can exceed this share of a typical spectrum are left to the fit.
 _NOISE_SHARE = 0.1
 
 
