@@ -74,7 +74,8 @@ def test_no_patient_field_reaches_an_output(shared_data, tmp_path, capsys):
         line.partition(b":")[0] + b": Qqzzyx" if line.startswith(b"Patient") else line
         for line in header.split(b"\r\n")
     ]
-    assert b"Qqzzyx" in (header := b"\r\n".join(lines))
+    header = b"\r\n".join(lines)
+    assert b"Qqzzyx" in header
     (tmp_path / "scan.rda").write_bytes(header + mark + samples)
     quantify(tmp_path / "scan.rda", "--out", tmp_path / "out")
     written = [file.read_text("utf-8") for file in (tmp_path / "out").iterdir()]

@@ -78,7 +78,9 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("files", nargs="+", type=Path, metavar="FILE", help="a scan, or a folder of scans")
     add("--out", type=Path, required=True, metavar="DIR", help="where the results go")
-    add("--model", metavar="NAME|RUN_DIR", help="fit, or a trained run (default: fit)")
+    add(
+        "--model", metavar="NAME|RUN_DIR", help="hybrid (default), fit, posterior, or a trained run"
+    )
     add("--water", type=Path, metavar="FILE", help="unsuppressed water, for mmol/L")
     add("--basis", type=Path, metavar="FILE", help="default: simulated from the header")
     add("--mask", type=Path, metavar="FILE", help="NIfTI image of the MRSI voxels to quantify")

@@ -11,6 +11,7 @@ from mrsbench.estimators.fit import Fit, FitSettings
 from mrsbench.fitting.band import as_real
 from mrsbench.fitting.fitter import FitState, Fitter
 from mrsbench.nets.gated_mlp import GatedMlp, GatedMlpLayout
+from mrsbench.nets.precision import full_precision
 from mrsbench.physics.measures import noise_sd
 from mrsbench.physics.resampling import resample
 from mrsbench.simulation.protocol import Task
@@ -45,7 +46,7 @@ class Hybrid(Fit):
     def propose(self, fid: Tensor) -> FitState:
         """Line shape, shift, phases and amplitudes. The baseline is linear, and needs no start."""
         fitter, model = self.fitter, self.fitter.model
-        with torch.no_grad(), torch.autocast(fid.device.type, enabled=False):
+        with torch.no_grad(), full_precision(fid):
             state = fitter.start(fid)
             x, phase_rad = state.parameters, model.part(state.parameters, "phase_rad").clone()
             width_hz = model.part(x, "lorentz_hz") + model.basis_linewidth_hz

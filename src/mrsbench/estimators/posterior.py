@@ -11,6 +11,7 @@ from mrsbench.estimators.base import Estimator, ExampleRows
 from mrsbench.estimators.estimate import Estimate
 from mrsbench.estimators.signal_features import SignalFeatures
 from mrsbench.nets.gated_mlp import GatedMlp, GatedMlpLayout
+from mrsbench.nets.precision import full_precision
 from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.protocol import Task
 
@@ -61,13 +62,13 @@ class Posterior(Estimator):
 
     def distribution(self, fid: Tensor) -> tuple[Tensor, Tensor]:
         """The mean [spectrum, metabolite], and a `root`: `root @ root.mT` is the covariance."""
-        with torch.autocast(fid.device.type, enabled=False):
+        with full_precision(fid):
             features, norm = self.features(fid)
         count = len(self.centre)
         gain, mean, log_sd, own = self.net(features).split(
             [1, count, count, _OWN_DIRECTIONS * count], 1
         )
-        with torch.autocast(fid.device.type, enabled=False):
+        with full_precision(fid):
             unit = norm * (0.2 * gain).exp()
             lower = self.mixing.tril(-1) + torch.eye(count, device=fid.device)
             sd = (log_sd.clamp(-8, 4) - 0.5).exp()

@@ -12,6 +12,7 @@ from mrsbench.estimators.base import Estimator, ExampleRows
 from mrsbench.estimators.estimate import Estimate
 from mrsbench.estimators.superfit_decoder import Lines, Phasing, SignalDecoder
 from mrsbench.nets.coiflet import CoifletDecoder
+from mrsbench.nets.precision import full_precision
 from mrsbench.nets.superfit_encoder import EncoderLayout, SuperfitEncoder
 from mrsbench.physics.metabolites import parts_of, with_sums
 from mrsbench.simulation.batch import Batch
@@ -80,7 +81,7 @@ class Superfit(Estimator):
         The norm ignores the baseline, and leaves typical peaks about 1 high.
         """
         decoder = self.decoder
-        with _full_precision(fid):
+        with full_precision(fid):
             spectrum = decoder.spectrum(fid) if self.phasing is None else self.phasing(fid, decoder)
             norm = (self._size(spectrum) / self._typical_size).clamp(min=torch.finfo().tiny)
         return spectrum.real / norm, norm
@@ -88,7 +89,7 @@ class Superfit(Estimator):
     def forward(self, spectra: Tensor) -> Reconstruction:
         baseline = self.baseline_decoder(_BASELINE_GAIN * self.baseline_encoder(spectra)).float()
         lines = self.decoder.lines(self.metabolite_encoder(spectra - baseline.detach()))
-        with _full_precision(spectra):
+        with full_precision(spectra):
             peaks = self.decoder(lines).real
             # The coarse part passes no gradient to the metabolite encoder, which would otherwise
             # learn to mend the baseline encoder's errors with broad metabolites.
@@ -159,8 +160,3 @@ def percent_errors(value: Tensor, truth: Tensor) -> Tensor:
 
 def over_tnaa(names: tuple[str, ...], values: Tensor) -> Tensor:
     return values / values[:, names.index(DENOMINATOR), None]
-
-
-def _full_precision(tensor: Tensor) -> torch.autocast:
-    """Complex numbers need it, whatever the encoders run in."""
-    return torch.autocast(tensor.device.type, enabled=False)

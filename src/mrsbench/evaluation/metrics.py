@@ -6,8 +6,8 @@ from torch import Tensor
 from mrsbench.estimators.estimate import Estimate
 from mrsbench.evaluation.truth import Truth, in_common
 
-# For each metabolite and sum, its scores by name.
 BLIND = "blind guess"
+# For each metabolite and sum, its scores by name.
 Scores = dict[str, dict[str, float]]
 
 

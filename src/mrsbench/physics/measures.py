@@ -49,7 +49,9 @@ def noise_sd(fid: Tensor, acquisition: Acquisition) -> Tensor:
     stop_ppm = min(REFERENCE_PPM + 0.85 * half_ppm, 11.6)
     start_ppm = min(8.6, stop_ppm - 0.3 * half_ppm)
     time_s = acquisition.time_s(fid.device)
-    end_s = min(_NOISE_DURATION / acquisition.frequency_mhz, float(time_s[-1]))
+    end_s = min(
+        _NOISE_DURATION / acquisition.frequency_mhz, (len(time_s) - 1) * acquisition.dwell_s
+    )
     edge = (torch.minimum(time_s, end_s - time_s) / (0.15 * end_s)).clamp(0, 1)
     window = torch.sin(edge * torch.pi / 2).square()
     stretch = to_spectrum(fid * window)[..., acquisition.band(start_ppm, stop_ppm)]

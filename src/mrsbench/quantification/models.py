@@ -10,16 +10,16 @@ from mrsbench.estimators.fit import Fit
 from mrsbench.physics.acquisition import Acquisition
 
 WEIGHTS = Path(__file__).parents[1] / "weights"
-DEFAULT = "hybrid"
-_FALLS_BACK = "hybrid"
-_SHIPPED = (_FALLS_BACK, "posterior")
+# As accurate as the fit and faster. Where no weights suit a scan, the fit takes its place.
+_DEFAULT = "hybrid"
+_SHIPPED = (_DEFAULT, "posterior")
 
 
 class ModelChoice:
     """What `--model` names: `fit`, a method whose weights ship, or a run folder or model file."""
 
     def __init__(self, name: str | os.PathLike[str] | None) -> None:
-        self.name = DEFAULT if name is None else name
+        self.name = _DEFAULT if name is None else name
         self._given = None
         if self.name not in (Fit.kind, *_SHIPPED):
             if not Path(self.name).exists():
@@ -34,7 +34,7 @@ class ModelChoice:
         if self.name not in _SHIPPED:
             return self._given
         models = [m for m in self._shipped if m.task.acquisition.same_field(acquisition)]
-        if self.name == _FALLS_BACK:
+        if self.name == _DEFAULT:
             return next((m for m in models if m.task.acquisition.same_sequence(acquisition)), None)
         if not models:
             fields = " and ".join(f"{m.task.acquisition.field_tesla:.1f}" for m in self._shipped)

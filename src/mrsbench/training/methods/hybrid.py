@@ -7,6 +7,7 @@ from torch import Tensor
 
 from mrsbench.estimators.hybrid import Hybrid, HybridSettings
 from mrsbench.fitting.band import as_real
+from mrsbench.nets.precision import full_precision
 from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.protocol import Task
 from mrsbench.training.methods.base import Method, MethodSettings
@@ -36,7 +37,7 @@ class HybridMethod(Method):
     def loss(self, batch: Batch) -> Tensor:
         """The truth teaches the amplitudes, and the spectrum itself teaches all the rest."""
         model, state = self.estimator.fitter.model, self.estimator.propose(batch.fid)
-        with torch.autocast(self.device.type, enabled=False):
+        with full_precision(batch.fid):
             residual = as_real(model.residual(state.parameters, state.spectrum))
             unexplained = residual.square().sum(1) - (residual @ self.background).square().sum(1)
             count = len(model.metabolites)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from mrsbench.estimators.posterior import Posterior, PosteriorSettings
+from mrsbench.nets.precision import full_precision
 from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.ranges import seeded
 from mrsbench.simulation.simulator import Simulator
@@ -40,7 +41,7 @@ class PosteriorMethod(Method):
         Each metabolite thus counts by its relative gain, however well it is already known.
         """
         mean, root = self.estimator.distribution(batch.fid)
-        with torch.autocast(self.device.type, enabled=False):
+        with full_precision(batch.fid):
             error = mean - batch.concentrations_mm
             accuracy = (error.square().mean(0) + 1e-8).log().mean() / 2
             factor = torch.linalg.cholesky_ex(root @ root.mT).L
