@@ -17,3 +17,4 @@ data:
   epoch_size: 65536
 trainer:
   max_epochs: 16
+  gradient_clip_val: 2

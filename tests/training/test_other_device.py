@@ -37,8 +37,8 @@ def test_a_step_keeps_to_the_models_device(model, data_of):
     method = build(config.model, "model", data.task, 0).to("meta")
     batch = data.held_out("validation").to("meta")
     with OneDevice():
-        # In validation every method has a loss that needs no trainer.
-        method.training = False
+        # The B0 methods take their training sets from the trainer, so theirs is validation's.
+        method.training = name != "b0_3t"
         loss = method.loss(batch)
         loss.backward()
     assert loss.is_meta

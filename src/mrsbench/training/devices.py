@@ -27,6 +27,7 @@ _NEEDLESS_ADVICE = (
     "LeafSpec",
     "is smaller than the logging interval",
     "Checkpoint directory .* exists and is not empty",
+    "The dirpath has changed",
     "The `srun` command is available",
     "Consider setting `persistent_workers=True`",
     "module.s. in eval mode at the start of training",

@@ -44,7 +44,8 @@ class PosteriorMethod(Method):
         with full_precision(batch.fid):
             error = mean - batch.concentrations_mm
             accuracy = (error.square().mean(0) + 1e-8).log().mean() / 2
-            factor = torch.linalg.cholesky_ex(root @ root.mT).L
+            # An odd spectrum can get SDs too far apart for single precision.
+            factor = torch.linalg.cholesky_ex(root.double() @ root.double().mT).L.float()
             whitened = torch.linalg.solve_triangular(factor, error.detach()[..., None], upper=False)
             surprise = whitened.square().mean() / 2 + factor.diagonal(dim1=1, dim2=2).log().mean()
         return accuracy + _LIKELIHOOD_WEIGHT * surprise
