@@ -74,7 +74,7 @@ def test_a_standing_compares_with_the_peer_spectrum_by_spectrum():
     ours, peer = (Answer("", estimate((TRUE + sd * NOISE)[:400], sd), 2.0) for sd in (0.1, 0.2))
     row = standing(track, ours, peer, None, peer)
     value, low, high = row.main_error
-    error = main_errors(ours.estimate, track.truth).std() / 20
+    error = float(main_errors(ours.estimate, track.truth).std()) / 20
     assert (value - low, high - value) == pytest.approx((1.96 * error, 1.96 * error), rel=0.15)
     assert row.error_over_lcmodel == pytest.approx((0.5, 0.5, 0.5), abs=0.005)
     assert (row.rmse_over_blind, row.spectra_per_cpu_s) == pytest.approx((0.5, 200), rel=1e-3)

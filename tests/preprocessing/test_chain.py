@@ -31,7 +31,7 @@ def test_drifting_transients_are_aligned(brain):
     drift = voigt(brain.acquisition.time_s(), torch.linspace(-6, 6, 8), phase_rad=torch.arange(8.0))
     fids = brain.fid(0) * drift + brain.noise(3.0, 8)
     mean = average(fids[None], brain.acquisition)[0]
-    assert mean[:400].abs().sum() == pytest.approx(brain.fid(0)[:400].abs().sum(), rel=0.03)
+    assert torch.isclose(mean[:400].abs().sum(), brain.fid(0)[:400].abs().sum(), rtol=0.03)
     assert fids.mean(0)[:400].abs().sum() < 0.7 * mean[:400].abs().sum()
 
 

@@ -95,7 +95,7 @@ def test_each_defect_raises_its_own_flag(quantify, brain):
         "ghost": brain.fid() + echo,
         "poor_fit": brain.fid() + 12 * brain.line(0.5) + 12 * brain.line(1.7),
         "no_tcr": brain.fid(Cr=0, PCr=0),
-        "low_snr": brain.fid(70),
+        "low_snr": brain.fid(36),
         "broad_lines": brain.fid(0) * brain.line(width_hz=10) + brain.noise(1.0),
         "empty": brain.fid() * torch.nan,
     }

@@ -59,5 +59,5 @@ def test_the_challenge_is_fitted_as_well_as_by_lcmodel_at_its_best(shared_data):
 @pytest.mark.parametrize("number", [22, 23, 25, 27])
 def test_the_challenges_hard_sets_get_a_good_fit_or_a_flag(shared_data, number):
     file = shared_data / "challenge" / "spectra" / f"dataset{number}.RAW"
-    result = mrsbench.quantify(file, **CHALLENGE)
+    result = mrsbench.quantify(file, basis=file.parents[1] / "press3T_30ms.BASIS", **CHALLENGE)
     assert result.quality.residual < 1.2 or result.flags()[0]

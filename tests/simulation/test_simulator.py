@@ -76,7 +76,8 @@ def test_each_artefact_strikes_its_share_of_the_spectra(data_of, artefact):
     change = to_spectrum(spoiled - clean).abs().amax(1) / peak
     assert 20 < (change > 0).sum() < 44
     if heights := getattr(getattr(task.protocol.artefacts, artefact), "height", None):
-        assert heights[0] / 3 < change[change > 0].min() < change.max() < 3 * heights[1]
+        # Up to four lines add up, each of the stated height.
+        assert heights[0] / 3 < change[change > 0].min() < change.max() < 4 * heights[1]
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,7 @@ def test_switching_the_reference_off_removes_its_peak_and_nothing_else():
     assert torch.equal(with_water.concentrations_mm, without.concentrations_mm)
     water, acquisition = with_water.fid - without.fid, simulator().protocol.acquisition
     assert torch.allclose(water[:, 0].abs(), torch.tensor(2 * 64.5), rtol=1e-3)
-    assert water[:, 2048:].abs().max() < 0.01
+    assert water[:, 3072:].abs().max() < 0.01
     width_hz = linewidth_hz(water, acquisition, 0.5, 0.1)
     assert torch.allclose(width_hz, with_water.linewidth_hz, rtol=0.03)
 

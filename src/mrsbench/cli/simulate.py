@@ -48,7 +48,7 @@ def main(arguments: list[str]) -> None:
     else:
         phantom = Phantom(data.simulator, shape, seed)
         written = write_volume(out, data.task, phantom, shown(phantom.chunks()))
-    print(f"Wrote {count} spectra:", *written, sep="\n  ")
+    print(f"Wrote {count} {'spectrum' if count == 1 else 'spectra'}:", *written, sep="\n  ")
 
 
 def _shape(given: object) -> tuple[int, int, int]:

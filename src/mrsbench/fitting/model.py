@@ -230,5 +230,6 @@ def _moieties(basis: Basis) -> Tensor:
         time_s, offset_hz(singlet_ppm("tNAA"), acquisition.frequency_mhz), basis.linewidth_hz
     )
     shapes = torch.stack([singlet, singlet * time_s, singlet * time_s**2], dim=1)
-    aspartyl = naa - shapes @ torch.linalg.lstsq(shapes, naa[:, None]).solution[:, 0]
+    # Not lstsq, whose default driver gives slightly different answers from call to call.
+    aspartyl = naa - shapes @ (torch.linalg.pinv(shapes.cdouble()) @ naa.cdouble()).cfloat()
     return torch.stack([ch2, aspartyl])

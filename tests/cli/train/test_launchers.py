@@ -2,7 +2,7 @@ import os
 
 import pytest
 import submitit
-from hydra._internal.core_plugins.basic_launcher import BasicLauncher
+from hydra.core.plugins import Plugins
 from joblib.externals.loky import get_reusable_executor
 
 
@@ -29,7 +29,11 @@ def test_local_jobs_run_side_by_side(tmp_path, train, diary):
 
 
 def test_a_trial_whose_process_dies_twice_fails_alone(tmp_path, train, trials, monkeypatch):
-    launch, deaths = BasicLauncher.launch, []
+    # Hydra imports its plugins anew when it first looks for them.
+    basic = Plugins.instance().class_name_to_class[
+        "hydra._internal.core_plugins.basic_launcher.BasicLauncher"
+    ]
+    launch, deaths = basic.launch, []
 
     def kill_the_first(launcher, jobs, initial_job_idx):
         if initial_job_idx > 0:
@@ -38,7 +42,7 @@ def test_a_trial_whose_process_dies_twice_fails_alone(tmp_path, train, trials, m
         deaths.append(jobs)
         raise submitit.core.utils.UncompletedJobError("out of memory")
 
-    monkeypatch.setattr(BasicLauncher, "launch", kill_the_first)
+    monkeypatch.setattr(basic, "launch", kill_the_first)
     dead, alive = trials(train(tmp_path, "-m", "search=toy", "hydra.sweeper.n_trials=2"))
     assert deaths == [deaths[0]] * 2
     assert "out of memory" in dead.user_attrs["failure"]

@@ -11,7 +11,7 @@ from mrsbench.evaluation.truth import Truth
 from mrsbench.io.images import write_image
 from mrsbench.io.scans.nifti import write_nifti_mrs
 from mrsbench.physics.field_maps import cubes, spread_hz
-from mrsbench.physics.measures import noise_sd, peak_height
+from mrsbench.physics.measures import peak_height
 from mrsbench.physics.resampling import resample
 from mrsbench.physics.signal import voigt
 from mrsbench.simulation.ranges import seeded
@@ -74,13 +74,14 @@ def test_a_stand_in_is_its_metabolites_its_baseline_and_noise(data):
 def test_summed_spectra_have_the_width_and_snr_that_they_state(data):
     task, field = data.task, data.held_out("test").field_hz[:1]
     fields = torch.tensor([0.0, 2, 4])[:, None, None, None] * field / spread_hz(field)
-    batch = data.field_simulator(fields, seeded("sum"))
+    # NAAG and glutamate would widen the peak that is measured.
+    only_naa = torch.tensor([[10.0 * (name == "NAA") for name in task.names]] * 3)
+    batch = data.field_simulator(fields, seeded("sum"), only_naa)
     assert (batch.linewidth_hz.diff() > 2).all()
     widths_hz = naa_width_hz(task, task.spectrum(batch.fid).real)
     assert widths_hz.tolist() == pytest.approx(batch.linewidth_hz.tolist(), rel=0.3)
-    snr = peak_height(batch.fid, task.acquisition, 2.01, 0.1) / noise_sd(
-        batch.fid, task.acquisition
-    )
+    noise = batch.fid[:, -256:].std(1) * (task.acquisition.points / 2) ** 0.5
+    snr = peak_height(batch.fid, task.acquisition, 2.01, 0.1) / noise
     assert snr.tolist() == pytest.approx(batch.snr.tolist(), rel=0.2)
 
 

@@ -40,7 +40,7 @@ def generator_run(smoke_run):
         "model=b0_generator",
         "logger=csv",
         "data.train_size=48",
-        "data.epoch_size=1200",
+        "data.epoch_size=2000",
         "model.estimator.patches=2",
         "model.optimizer.learning_rate=3e-3",
         "model.compare=[{steps:1,patches:1},{steps:2,patches:2}]",

@@ -146,7 +146,8 @@ def test_members_may_report_different_metabolites(members, tmp_path):
     method, _ = made("model=ensemble", "design=ensemble_average", listed([members[0], tmp_path]))
     fid, whole = data.held_out("validation").fid, load_estimator(members[0])
     together, alone = values(method.estimator, fid), values(whole, fid)
-    assert torch.allclose(together[:, 1:16], alone[:, 1:16])
+    # The first two are NAA and tCr, which isolation always reports.
+    torch.testing.assert_close(together[:, 2:16], alone[:, 2:16])
     assert torch.allclose(together[:, 0], (alone[:, 0] + values(few.estimator, fid)[:, 0]) / 2)
 
 

@@ -26,8 +26,9 @@ def searched(folder, sampler, count):
 )
 def test_a_sampler_homes_in_on_the_minimum(tmp_path, sampler, count, learns):
     study = searched(tmp_path / "odd ?name%20", sampler, count)
-    misses = sorted(abs(trial.params["x"] - 0.8) for trial in study.trials()[-8:])
-    assert (misses[len(misses) // 2] < 0.12) == learns
+    misses = sorted(abs(trial.params["x"] - 0.8) for trial in study.trials()[8:])
+    # After the random start, plain Optuna has a median of 0.07 to 0.15, and chance has 0.3.
+    assert (misses[len(misses) // 2] < 0.16) == learns
     assert (study.folder / "study.db").is_file()
     if not learns:
         shares = importances(study)

@@ -86,7 +86,8 @@ class ToyMethod(Method):
         test = data.held_out("test")
         metrics = assess(self.estimator, data.task, test, data.prior_mean_mm()).metrics()
         write_json(folder / "metrics.json", metrics)
-        self._note(test=test.snr.tolist(), validation=data.held_out("validation").snr.tolist())
+        validation = data.held_out("validation")
+        self._note(folder, test=test.snr.tolist(), validation=validation.snr.tolist())
         return Outcome(metrics, {})
 
     def _fail(self, fault):
@@ -100,8 +101,8 @@ class ToyMethod(Method):
             (folder / "signalled").touch()
             os.kill(os.getpid(), signal.Signals[fault])
 
-    def _note(self, **entry):
-        diary = Path(self.trainer.default_root_dir) / f"diary{self.global_rank}.jsonl"
+    def _note(self, folder=None, **entry):
+        diary = Path(folder or self.trainer.default_root_dir) / f"diary{self.global_rank}.jsonl"
         with diary.open("a") as file:
             print(json.dumps(entry), file=file)
 
