@@ -89,7 +89,13 @@ class Reader:
         self.run = Path(next(w for w in words if w.startswith("hydra.run.dir=")).split("=")[1])
         # A page may show a command twice, for resuming.
         shutil.rmtree(self.run, ignore_errors=True)
-        main([*(word for word in words if not word.startswith("trainer.max")), "debug=smoke"])
+        main(
+            [
+                *(word for word in words if not word.startswith("trainer.max")),
+                "debug=smoke",
+                "~logger",
+            ]
+        )
         assert (self.run / "metrics.json").exists()
 
 

@@ -19,6 +19,8 @@ from mrsbench.simulation.ranges import Positive
 
 # The line's parameters, each with the power of the frequency that it scales with.
 _LINE = {"phase_rad": 0, "delay_s": -1, "shift_hz": 1, "lorentz_hz": 1, "gauss_hz_squared": 2}
+# In SDs. A few steps leave the baseline's priors loose, so a weak signal would pass for none.
+_CLEAR_SIGNAL = 6
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,8 @@ class Hybrid(Fit):
         residual = fitter.model.residual(state.parameters, state.spectrum)
         variance = as_real(residual).square().mean(1) / fitter.band.kept
         noise = noise_sd(fid / state.unit[:, None], acquisition).square() / acquisition.points
-        return ~(variance <= self.settings.poor_residual**2 * noise)
+        clear = fitter.model.significance(state.parameters, state.covariance) > _CLEAR_SIGNAL
+        return ~(clear & (variance <= self.settings.poor_residual**2 * noise))
 
     def _propose_for(self, fitter: Fitter, fid: Tensor) -> FitState:
         """For a scan with its own grid and basis."""

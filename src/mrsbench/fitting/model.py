@@ -89,6 +89,11 @@ class SpectralModel(nn.Module):
         """The metabolites' signal as a multiple of a typical brain's."""
         return self.amplitudes(x) @ self.size_weights
 
+    def significance(self, x: Tensor, covariance: Tensor) -> Tensor:
+        """`size` in SDs, given the metabolites' covariance."""
+        weights = self.size_weights[: len(self.metabolites)]
+        return self.size(x) / (weights @ covariance @ weights).sqrt()
+
     def signal(self, x: Tensor, time_s: Tensor) -> SignalParameters:
         """The parameters for `fids` or `coarse`, without the phase, delay and background."""
         angle = self.part(x, "distortion_phase") @ self._bumps(time_s)

@@ -98,8 +98,7 @@ def assess_fit(model: SpectralModel, state: FitState, fid: Tensor, fitted: Estim
     excess = (2 * band.kept * (state.misfit - noise_variance)).clamp(min=0)
     unexplained = (excess / metabolites.abs().square().mean(1)).sqrt()
     ratio = (state.misfit / noise_variance).sqrt()
-    weights = model.size_weights[:count]
-    detected = model.size(x) > _DETECTED * (weights @ state.covariance @ weights).sqrt()
+    detected = model.significance(x, state.covariance) > _DETECTED
     variances = state.covariance.diagonal(dim1=1, dim2=2)
     detected |= (model.amplitudes(x)[:, :count].square() > 2 * _DETECTED**2 * variances).any(1)
     snr, width_hz = height / noise, _linewidth_hz(model, x)
