@@ -14,7 +14,6 @@ import hydra
 import lightning
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
-from lightning.pytorch.utilities import rank_zero_only
 from omegaconf import DictConfig
 from pydantic import NonNegativeInt, PositiveInt
 
@@ -23,7 +22,7 @@ from mrsbench.errors import InputError
 from mrsbench.extensions import make_importable
 from mrsbench.schema import parse
 from mrsbench.training.callbacks import Compile, Continuity
-from mrsbench.training.devices import make_trainer, quieten_lightning
+from mrsbench.training.devices import is_first_rank, make_trainer, quieten_lightning
 from mrsbench.training.folder import FolderInUseError, RunFolder
 from mrsbench.training.run import Run
 
@@ -62,7 +61,7 @@ def job(config: DictConfig, command: str) -> Finished:
                 raise InputError("search= runs many trials; add -m")
             folder = RunFolder(path, plain(config), command)
             val_loss = _train(config, folder, in_sweep, trial)
-        if trial and val_loss is not None and rank_zero_only.rank == 0:
+        if trial and val_loss is not None and is_first_rank():
             trial.complete(val_loss)
         return Finished(path, val_loss)
     except KeyboardInterrupt:
@@ -158,5 +157,5 @@ def _record_failure(error: Exception, trial: "Trial | None") -> None:
         print(f"Failed: {error}", file=sys.stderr)
     blameless = is_unwritable(error.__cause__) or isinstance(error, FolderInUseError)
     # The other ranks also raise when the first one leaves to be requeued.
-    if trial and not blameless and rank_zero_only.rank == 0:
+    if trial and not blameless and is_first_rank():
         trial.fail(describe(error))

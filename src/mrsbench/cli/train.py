@@ -31,7 +31,8 @@ def main(arguments: list[str]) -> None:
         except InputError as error:
             if HydraConfig.get().mode == RunMode.MULTIRUN:
                 raise
-            return refusals.append(error)  # Raised past Hydra, which would add a line of its own.
+            refusals.append(error)  # Raised past Hydra, which would add a line of its own.
+            return None
 
     # Hydra would print other errors in its own way and exit with status 1.
     os.environ["HYDRA_FULL_ERROR"] = "1"

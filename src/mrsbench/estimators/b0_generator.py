@@ -59,7 +59,7 @@ class B0Generator(Estimator):
         self.register_buffer("span", torch.ones(()))
         self.register_buffer("field_sd_hz", torch.ones(()))
         self.ratio_scaler = Scaler(len(spectra), "per_point")
-        self.net = Generators(*spectra.shape, settings.patches, settings.net)
+        self.net = Generators(len(spectra), spectra.shape[1], settings.patches, settings.net)
 
     def predict(self, fid: Tensor) -> Estimate:
         raise InputError(

@@ -52,7 +52,8 @@ class Ensemble(Supervised):
         self.register_buffer("reported", torch.tensor(reported), persistent=False)
         count = len(self.metabolites)
         self.scaler = Scaler(count, "per_point")
-        self.stacker = settings.hidden and _mlp((len(members) + 1) * count, settings.hidden, count)
+        inputs = (len(members) + 1) * count
+        self.stacker = _mlp(inputs, settings.hidden, count) if settings.hidden else None
 
     def answers(self, fid: Tensor) -> Tensor:
         """[spectrum, member, metabolite], with 0 for what a member does not report."""

@@ -50,7 +50,7 @@ class Comparison:
     def scores(self) -> dict[str, float]:
         """For metrics.json. The net's keys have no suffix."""
         short = (SHORT_POINTS[0] <= self.kept) & (self.kept <= SHORT_POINTS[1])
-        scores = {}
+        scores: dict[str, float] = {}
         for name, filling in self.fillings.items():
             suffix = "" if name == RESTORED else f"_{name}"
             own = {"nmse_short": float(filling.nmse[short].mean()), **filling.summary(slice(None))}
@@ -82,11 +82,11 @@ def compare(restorer: Restorer, task: Task, batch: TruncatedBatch) -> Comparison
 
 def score(spectra: Tensor, full: Tensor, noise_variance: Tensor) -> Filling:
     residual = spectra - full
-    centred = (values - values.mean(1, keepdim=True) for values in (spectra, full))
+    ours, theirs = (values - values.mean(1, keepdim=True) for values in (spectra, full))
     return Filling(
         spectra,
         nmse=residual.square().sum(1) / full.square().sum(1),
-        pearson_r=torch.cosine_similarity(*centred),
+        pearson_r=torch.cosine_similarity(ours, theirs),
         fqn=residual.var(1) / noise_variance,
     )
 

@@ -117,9 +117,10 @@ class Phasing(nn.Module):
         protocol, tilt = task.protocol, task.protocol.artefacts.first_order_phase
         ppm = task.ppm()
         rad_per_unit = math.radians(float(ppm[-1] - ppm[0])) if tilt.probability else 0
+        low, high = (rad_per_unit * end for end in tilt.deg_per_ppm)
         candidates = torch.cartesian_prod(
             _steps(*protocol.shift_hz, _SHIFT_STEP * protocol.linewidth_hz[0]),
-            _steps(*(rad_per_unit * end for end in tilt.deg_per_ppm), _SLOPE_STEP_RAD),
+            _steps(low, high, _SLOPE_STEP_RAD),
         )
         typical = decoder.lines(torch.zeros(len(candidates), decoder.code_size))
         shift_hz, slope_rad = candidates.T

@@ -54,7 +54,7 @@ def _family(acquisition: Acquisition, row: Mapping[str, Any]) -> Tensor:
         index = torch.arange(acquisition.points)
         lengths = torch.tensor(row["ringing_points"])[:, None]
         return ((-1) ** index * (-(index / lengths).clamp(max=30)).exp()).to(torch.complex64)
-    ppm = torch.linspace(*row["ppm"], steps=_POSITIONS)[:, None]
+    ppm = torch.linspace(row["ppm"][0], row["ppm"][1], _POSITIONS)[:, None]
     width_hz = mhz * torch.tensor(row["width_ppm"])
     gaussian = row.get("gaussian_share", 1.0)
     lines = voigt(time_s, offset_hz(ppm, mhz), (1 - gaussian) * width_hz, gaussian * width_hz)
@@ -71,7 +71,7 @@ def _variations(acquisition: Acquisition, lines: LineTable, row: Mapping[str, An
     time_s, mhz, reach = acquisition.time_s(), acquisition.frequency_mhz, row["envelope_ppm"]
     humps = []
     for width_ppm, sd in row["humps"]:
-        ppm = torch.arange(*row["ppm"], width_ppm / 2)
+        ppm = torch.arange(row["ppm"][0], row["ppm"][1], width_ppm / 2)
         nearness = (-(((ppm[:, None] - lines.ppm) / reach) ** 2)).exp()
         areas = sd * (nearness @ lines.area) * width_ppm / (2 * reach)
         shapes = voigt(time_s, offset_hz(ppm, mhz), _SHIM_PPM * mhz, width_ppm * mhz)

@@ -147,7 +147,7 @@ class SpectralModel(nn.Module):
 
         model = model + self.background(x)[:, None]
         frequency_hz = self.band.frequency_hz
-        rows = [
+        rows: list[tuple[Tensor, Tensor | complex]] = [
             (own, 2j * math.pi * amplitudes),
             (own, -math.pi * amplitudes.to(own.dtype)),
             (bumps, 1j),
@@ -236,5 +236,6 @@ def _moieties(basis: Basis) -> Tensor:
     )
     shapes = torch.stack([singlet, singlet * time_s, singlet * time_s**2], dim=1)
     # Not lstsq, whose default driver gives slightly different answers from call to call.
-    aspartyl = naa - shapes @ (torch.linalg.pinv(shapes.cdouble()) @ naa.cdouble()).cfloat()
+    weights = torch.linalg.pinv(shapes.to(torch.cdouble)) @ naa.to(torch.cdouble)
+    aspartyl = naa - shapes @ weights.to(naa)
     return torch.stack([ch2, aspartyl])

@@ -150,6 +150,7 @@ def _linewidth_hz(model: SpectralModel, x: Tensor) -> Tensor:
     weights = (model.amplitudes(x) * model.size_weights).square() + 1e-20
     own_hz = (model.part(x, "own_width_hz") * weights).sum(1) / weights.sum(1)
     lorentz_hz = signal.lorentz_hz + own_hz + model.basis_linewidth_hz
+    assert signal.distortion is not None
     line = voigt(time_s, 0.0, lorentz_hz, signal.gauss_hz) * signal.distortion
     grid = replace(model.acquisition, points=len(time_s), bandwidth_hz=1 / float(time_s[1]))
     return linewidth_hz(line.nan_to_num(0, 0, 0), grid, REFERENCE_PPM, 0.2)

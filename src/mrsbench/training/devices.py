@@ -11,6 +11,7 @@ from lightning.pytorch.plugins.environments import (
     SLURMEnvironment,
     TorchElasticEnvironment,
 )
+from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from mrsbench.errors import InputError
@@ -59,7 +60,7 @@ def make_trainer(**options: Any) -> lightning.Trainer:
 
     def trainer(strategy: str) -> lightning.Trainer:
         callbacks = list(options.get("callbacks", ()))
-        chosen = {"strategy": strategy, "callbacks": callbacks, "plugins": plugins}
+        chosen: dict[str, Any] = {"strategy": strategy, "callbacks": callbacks, "plugins": plugins}
         try:
             return lightning.Trainer(**options | chosen)
         except (MisconfigurationException, TypeError, ValueError) as error:
@@ -86,6 +87,10 @@ def started_ranks() -> int:
     if TorchElasticEnvironment.detect():
         return int(os.environ["WORLD_SIZE"])
     return _srun_tasks()
+
+
+def is_first_rank() -> bool:
+    return getattr(rank_zero_only, "rank", 0) == 0
 
 
 def quieten_lightning() -> None:

@@ -141,7 +141,7 @@ def in_use(folder: Path) -> bool:
 
 def flattened(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """The values by their dotted keys."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in config.items():
         if isinstance(value, Mapping) and value:
             flat |= flattened(value, f"{prefix}{key}.")

@@ -62,7 +62,7 @@ class Wandb(WandbLogger):
         self._run_id = self._id_file.read_text("utf-8") if known else uuid.uuid4().hex[:12]
         offline = options.pop("offline") or os.environ.get("WANDB_MODE") in ("offline", "dryrun")
         # Lightning's `offline` would set a variable that outlasts the job.
-        start = {"mode": "offline", "resume": None} if offline else {}
+        start: dict[str, Any] = {"mode": "offline", "resume": None} if offline else {}
         group = group or (sweep.name if in_sweep else None)
         options["name"] = options.get("name") or name
         try:

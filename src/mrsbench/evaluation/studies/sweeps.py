@@ -74,8 +74,8 @@ class Sweep(Study):
             batch = self.spectra(task, level)
             estimates = bench.estimates(batch.fid)
             for row in score_rows(bench, batch, estimates, **{self.column: level}):
-                if row["metabolite"] == name and (method := bench.methods.get(row["method"])):
-                    row |= uncertainty_parts(method.task, estimates[row["method"]], name)
+                if row["metabolite"] == name and (model := bench.methods.get(row["method"])):
+                    row |= uncertainty_parts(model.task, estimates[row["method"]], name)
                 rows.append(row)
         shown = where(rows, metabolite=name)
         summary = side_by_side(shown, self.column, {"mape": f"{name} MAPE %"})

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, ClassVar
 
 import torch
 from pydantic import Field
@@ -29,7 +29,7 @@ class SimulatedSettings(DataSettings):
 
 
 class SimulatedData(SpectraData):
-    settings_type = SimulatedSettings
+    settings_type: ClassVar[type] = SimulatedSettings
 
     def __init__(self, settings: SimulatedSettings, seed: int) -> None:
         super().__init__(settings, seed)

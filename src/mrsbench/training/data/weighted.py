@@ -174,7 +174,7 @@ class ActiveLearning(lightning.Callback):
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, method: Any) -> None:
         data: ActiveData = trainer.datamodule  # type: ignore[attr-defined]
-        found = None
+        found: Any = None
         if trainer.is_global_zero:
             found = data.hardest(method.estimator, trainer.current_epoch)
         data.pool = torch.cat([data.pool, trainer.strategy.broadcast(found)])
