@@ -74,3 +74,10 @@ def test_any_damage_gives_numbers_or_a_refusal(tmp_path, start, length, insert):
     except InputError:
         return
     assert all(0 <= value < 1e30 for value in values[0])
+
+
+def test_titles_units_and_the_order_of_columns_do_not_matter(tmp_path):
+    path = tmp_path / "truth.csv"
+    path.write_text("Phantom series 2\n\nNAA (mM);m-Ins;File\n12,5;6;a.nii\n10;7;b.nii\n")
+    found = TruthTable(path).concentrations_mm(tmp_path / "b.nii", torch.tensor([0]), ["mI", "NAA"])
+    assert found.tolist() == [[7, 10]]

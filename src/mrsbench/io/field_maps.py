@@ -1,7 +1,5 @@
 """Field maps from NIfTI files, and the table that lists them with their subjects and spectra."""
 
-import csv
-import io
 import math
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,13 +10,13 @@ from torch import Tensor
 
 from mrsbench.errors import InputError
 from mrsbench.io.images import read_image
-from mrsbench.io.text import parse_number, read_text
+from mrsbench.io.tables import read_csv
+from mrsbench.io.text import parse_number
 from mrsbench.physics.field_maps import FieldMap
 
 _FILES = ("spectrum", "water", "field_map", "phase1", "phase2", "mask")
 _TIMES = ("te1_ms", "te2_ms")
 _COLUMNS = ("subject", *_FILES, *_TIMES)
-_DELIMITERS = ",;\t"
 _BLANK_NEIGHBOURS = 8
 _ECHO_GAP_MS = (0.1, 100)
 
@@ -69,8 +67,6 @@ class Entry:
 def read_pair_table(path: Path) -> list[Entry]:
     """File names are relative to the table. Columns that we do not know are ignored."""
     entries = [_entry(f"{path}, line {line}", path.parent, row) for line, row in _rows(path)]
-    if not entries:
-        raise InputError(f"{path} has no rows under its header")
     owners: dict[Path, str] = {}
     for entry in entries:
         if (entry.spectrum is None) != (entries[0].spectrum is None):
@@ -92,24 +88,17 @@ def _not_blank(volumes: Tensor) -> Tensor:
 
 
 def _rows(path: Path) -> list[tuple[int, dict[str, str]]]:
-    """The rows that are not empty, with their line numbers, from under the header."""
-    text = read_text(path)
-    for delimiter in _DELIMITERS:
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        try:
-            rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
-        except csv.Error as error:
-            raise InputError(f"{path} cannot be read as CSV: {error}") from error
-        for index, (_, cells) in enumerate(rows):
-            header = [cell.casefold().replace(" ", "_") for cell in cells]
-            if "subject" in header and {"field_map", "phase1"} & set(header):
-                body = [(line, row) for line, row in rows[index + 1 :] if any(row)]
-                _check_shape(path, header, body)
-                return [(line, dict(zip(header, row, strict=False))) for line, row in body]
-    raise InputError(
-        f"{path} needs a header with the columns subject, spectrum and field_map; in place of "
-        "field_map it may have phase1, phase2, te1_ms and te2_ms"
+    def keys(cells: list[str]) -> list[str]:
+        return [cell.casefold().replace(" ", "_") for cell in cells]
+
+    header, body = read_csv(
+        path,
+        lambda cells: "subject" in keys(cells) and bool({"field_map", "phase1"} & {*keys(cells)}),
+        "the columns subject, spectrum and field_map; in place of field_map it may have phase1, "
+        "phase2, te1_ms and te2_ms",
     )
+    _check_shape(path, keys(header), body)
+    return [(line, dict(zip(keys(header), row, strict=False))) for line, row in body]
 
 
 def _check_shape(path: Path, header: list[str], body: list[tuple[int, list[str]]]) -> None:

@@ -1,6 +1,7 @@
-"""CSV tables and JSON files of results."""
+"""CSV tables and JSON files."""
 
 import csv
+import io
 import json
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -8,10 +9,40 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from mrsbench.errors import InputError
 from mrsbench.io.files import atomic_path, write_text
+from mrsbench.io.text import read_text
 
 Cell = str | int | float | None
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_DELIMITERS = ",;\t"
+
+
+def read_csv(
+    path: Path, is_header: Callable[[list[str]], bool], needed: str
+) -> tuple[list[str], list[tuple[int, list[str]]]]:
+    """The header, and the rows under it that are not blank, each with its line number.
+
+    The delimiter is the one that splits the header into most cells. Titles above it are passed
+    over. `needed` describes a header, for the message if there is none.
+    """
+    text, found = read_text(path), []
+    for delimiter in _DELIMITERS:
+        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        try:
+            rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+        except csv.Error as error:
+            raise InputError(f"{path}, line {reader.line_num}: {error}") from None
+        for index, (_, cells) in enumerate(rows):
+            if is_header(cells):
+                found.append((cells, [row for row in rows[index + 1 :] if any(row[1])]))
+                break
+    if not found:
+        raise InputError(f"{path} needs a header with {needed}")
+    header, body = max(found, key=lambda table: len(table[0]))
+    if not body:
+        raise InputError(f"{path} has no rows under its header")
+    return header, body
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """A CSV table of known concentrations, for measured or exported spectra."""
 
-import csv
+import re
 import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,41 +9,40 @@ import torch
 from torch import Tensor
 
 from mrsbench.errors import InputError
-from mrsbench.io.text import parse_number, read_text
+from mrsbench.io.tables import read_csv
+from mrsbench.io.text import parse_number
 from mrsbench.physics.metabolites import canonical_name
 from mrsbench.physics.spin_systems import known_metabolites
 
 _SPECTRUM = "spectrum"
-_DELIMITERS = ",;\t"
+_FILE = "file"
 
 
 class TruthTable:
     """A row a spectrum, and a column of mmol/L a metabolite. Other columns are ignored.
 
-    The first column may name the file, and a column `spectrum` counts within the file.
+    The column `file`, or else the first, may name the file. A column `spectrum` counts within the file.
     """
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        (_, header), *rows = _rows(path)
-        names = [canonical_name(title) for title in header]
-        columns = [i for i, name in enumerate(names) if name in known_metabolites()]
-        self.names = tuple(names[i] for i in columns)
-        if not self.names or not rows:
-            raise InputError(
-                f"{path} needs a header with metabolites, such as file,NAA,Cr, and rows below it"
-            )
+        header, rows = read_csv(
+            path, lambda cells: any(map(_metabolite, cells)), "metabolites, such as file,NAA,Cr"
+        )
+        columns = {i: name for i, title in enumerate(header) if (name := _metabolite(title))}
+        self.names = tuple(columns.values())
         if len(set(self.names)) < len(self.names):
             raise InputError(f"{path} has two columns for one metabolite")
         titles = [title.casefold() for title in header]
         counter = titles.index(_SPECTRUM) if _SPECTRUM in titles else None
-        self._file_title = None if 0 in (*columns, counter) else titles[0]
+        namer = titles.index(_FILE) if _FILE in titles else 0
+        self._file_title = None if namer in (*columns, counter) else titles[namer]
         self._files: dict[str, dict[int, list[float]]] = {}
         for line, cells in rows:
             try:
                 if len(cells) != len(header):
                     raise ValueError(f"it has {len(cells)} cells and the header {len(header)}")
-                file = "" if self._file_title is None else _file_key(cells[0])
+                file = "" if self._file_title is None else _file_key(cells[namer])
                 spectra = self._files.setdefault(file, {})
                 spectrum = len(spectra) if counter is None else int(_amount(cells[counter]))
                 if spectrum in spectra:
@@ -73,20 +72,11 @@ class TruthTable:
         return next((self._files[key] for key in keys if key in self._files), {})
 
 
-def _rows(path: Path) -> list[tuple[int, list[str]]]:
-    """The rows that are not blank, each with its line number."""
-    lines = read_text(path).split("\n")
-    first = next(number for number, line in enumerate(lines) if line.strip())
-    # Excel can start a file with a line that names its delimiter.
-    if lines[first].strip().lower().startswith("sep="):
-        lines[first] = ""
-    header = next((line for line in lines if line.strip()), "")
-    reader = csv.reader(lines, delimiter=max(_DELIMITERS, key=header.count), skipinitialspace=True)
-    try:
-        rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
-    except csv.Error as error:
-        raise InputError(f"{path}, line {reader.line_num}: {error}") from None
-    return [row for row in rows if any(row[1])] or [(1, [])]
+def _metabolite(title: str) -> str | None:
+    """Of a title such as NAA, m-Ins or Cr (mM)."""
+    bare = re.sub(r"[(\[]\s*(mM|mmol/l)\s*[)\]]", "", title, flags=re.IGNORECASE)
+    names = map(canonical_name, (bare, re.sub(r"[\s_-]", "", bare)))
+    return next((name for name in names if name in known_metabolites()), None)
 
 
 def _file_key(text: str) -> str:
