@@ -21,7 +21,7 @@ _FILE = "file"
 class TruthTable:
     """A row a spectrum, and a column of mmol/L a metabolite. Other columns are ignored.
 
-    The column `file`, or else the first, may name the file. A column `spectrum` counts within the file.
+    The column `file`, or else the first, may name the file. `spectrum` counts within the file.
     """
 
     def __init__(self, path: Path) -> None:
