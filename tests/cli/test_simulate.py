@@ -156,3 +156,22 @@ def test_a_full_disk_at_the_last_file_leaves_none(refusal, tmp_path, monkeypatch
     message = refusal("simulate", "data=mrsi3t", "shape=[8,8,1]", f"out={tmp_path / 'a.nii'}")
     assert "No space left" in message
     assert not list(tmp_path.iterdir())
+
+
+def test_a_set_that_the_disk_cannot_hold_is_refused_at_once(tmp_path, refusal):
+    out = f"out={tmp_path / 'set.h5'}"
+    assert "GB free" in refusal("simulate", "data=human3t", f"count={10**12}", out)
+
+
+@pytest.mark.parametrize("room", [100_000, 1_000_000])
+def test_a_disk_that_fills_up_leaves_no_set(tmp_path, refusal, room):
+    resource = pytest.importorskip("resource")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    main(["simulate", "data=human3t", "count=1", f"out={tmp_path / 'earlier.h5'}"])
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+    try:
+        message = refusal("simulate", "data=human3t", "count=128", f"out={tmp_path / 'set.h5'}")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert "cannot write" in message
+    assert [path.name for path in tmp_path.iterdir()] == ["earlier.h5"]

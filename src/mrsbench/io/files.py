@@ -26,11 +26,15 @@ def atomic_path(path: Path) -> Iterator[Path]:
         (scratch / path.name).replace(path)
 
 
-def require_writable(folder: Path) -> None:
-    """Fail before the work, not after it. The folder is not made."""
+def require_writable(folder: Path, size: int = 0) -> None:
+    """Fail before the work, not after it. The folder is not made. `size` is in bytes."""
     existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
         raise InputError(f"cannot write to {folder}, as {existing} is not a writable folder")
+    if size and size > (free := shutil.disk_usage(existing).free):
+        raise InputError(
+            f"cannot write {size / 1e9:,.1f} GB to {folder}, which has {free / 1e9:,.1f} GB free"
+        )
 
 
 @contextmanager

@@ -19,17 +19,21 @@ _FORMAT = 1
 
 
 def write_set(path: Path, task: Task, batches: Iterable[Batch], count: int) -> None:
-    with atomic_path(path) as scratch, h5py.File(scratch, "w") as file:
+    # Through a Python file, a full disk raises its own OSError. HDF5's driver would only print it.
+    with atomic_path(path) as scratch, scratch.open("w+b") as raw, h5py.File(raw, "w") as file:
         file.attrs["mrsbench_format"] = _FORMAT
         file.attrs["task"], basis = pack_task(task)
         file.attrs["metabolites"] = task.names
-        file["basis"] = basis.numpy()
+        # Held open to the end, since an error in closing one on its own would be swallowed.
+        datasets = {"basis": file.create_dataset("basis", data=basis.numpy())}
         start = 0
         for batch in batches:
             for name, tensor in batch.tensors().items():
                 values = tensor.cpu().numpy()
-                dataset = file.require_dataset(name, (count, *values.shape[1:]), values.dtype)
-                dataset[start : start + len(batch)] = values
+                if name not in datasets:
+                    shape = count, *values.shape[1:]
+                    datasets[name] = file.create_dataset(name, shape, values.dtype)
+                datasets[name][start : start + len(batch)] = values
             start += len(batch)
 
 

@@ -23,13 +23,13 @@ _NIFTI = (".nii.gz", ".nii")
 def write_simulated(path: Path, task: Task, batches: Iterable[Batch], count: int) -> list[Path]:
     """Stream `count` spectra to `path`, and return the files made."""
     if path.suffix.lower() in (".h5", ".hdf5"):
-        _require_free([path])
+        _require_free([path], task, count)
         write_set(path, task, batches, count)
         return [path]
     if not path.name.lower().endswith(_NIFTI):
         raise InputError(f"{path.name} must end in .h5, .nii.gz or .nii")
     files = [path, _beside(path, "truth.csv")]
-    _require_free(files)
+    _require_free(files, task, count)
     with staged(path.parent) as folder:
         _write_with_truth(folder / path.name, task, batches, count)
     return files
@@ -44,7 +44,7 @@ def write_volume(path: Path, task: Task, phantom: Phantom, batches: Iterable[Bat
         _beside(path, "lesion.nii.gz"): phantom.lesion,
     }
     files = [path, _beside(path, "truth.csv"), *masks]
-    _require_free(files)
+    _require_free(files, task, math.prod(phantom.shape))
     shape, affine = phantom.shape, phantom.affine()
     with staged(path.parent) as folder:
         _write_with_truth(folder / path.name, task, batches, math.prod(shape), shape, affine)
@@ -80,7 +80,7 @@ def _beside(path: Path, ending: str) -> Path:
     return path.with_name(f"{path.name[: path.name.lower().rindex('.nii')]}_{ending}")
 
 
-def _require_free(files: Sequence[Path]) -> None:
+def _require_free(files: Sequence[Path], task: Task, count: int) -> None:
     for file in files:
         require_new(file, "remove it or choose another name")
-    require_writable(files[0].parent)
+    require_writable(files[0].parent, count * task.acquisition.points * np.complex64().nbytes)

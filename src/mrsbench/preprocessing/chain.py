@@ -19,8 +19,11 @@ from mrsbench.preprocessing.water_removal import remove_water, water_peak
 _MIRROR_GAIN = 3.0
 # Correction for eddy currents is left out if it lowers the match to this share.
 _EDDY_LOSS = 0.95
-# Unsuppressed water stands some 2,000 times higher than NAA.
+# Unsuppressed water stands some 2,000 times higher than NAA, but on real scanners only 100 to 200
+# times higher than its own sidebands. Poorly suppressed water can reach that too.
 _UNSUPPRESSED = 300
+_WET = 60
+IS_WATER = "this is unsuppressed water, not a metabolite scan; give it with --water"
 
 
 @dataclass(frozen=True)
@@ -33,10 +36,11 @@ class WaterScan:
 
 @dataclass(frozen=True)
 class Recipe:
-    """The choices that hold for a whole scan."""
+    """The choices that hold for a whole scan. A `wet` one is water, unless a fit finds a brain."""
 
     mirrored: bool = False
     eddy_currents: bool = False
+    wet: bool = False
 
 
 @dataclass(frozen=True)
@@ -63,20 +67,19 @@ class Preprocessor:
         fid = fid[usable] / fid.abs().max()
         dry = remove_water(fid, self.acquisition)
         wet_height = water_peak(fid, self.acquisition)[1]
-        if (wet_height / water_peak(dry, self.acquisition)[2]).median() > _UNSUPPRESSED:
-            raise InputError(
-                "this is unsuppressed water, not a metabolite scan; give it with --water"
-            )
+        wetness = float((wet_height / water_peak(dry, self.acquisition)[2]).median())
+        if wetness > _UNSUPPRESSED:
+            raise InputError(IS_WATER)
 
         def match(candidate: Tensor) -> float:
             return float(self._search(candidate).score.sum())
 
         mirrored = match(dry.conj()) > _MIRROR_GAIN * match(dry)
         if reference is None or water is None:
-            return Recipe(mirrored)
+            return Recipe(mirrored, wet=wetness > _WET)
         corrected = remove_water(fid * self._eddy(reference, water)[usable], self.acquisition)
         plain, corrected = (dry.conj(), corrected.conj()) if mirrored else (dry, corrected)
-        return Recipe(mirrored, match(corrected) > _EDDY_LOSS * match(plain))
+        return Recipe(mirrored, match(corrected) > _EDDY_LOSS * match(plain), wetness > _WET)
 
     def __call__(self, fids: Tensor, recipe: Recipe, water: WaterScan | None = None) -> Clean:
         """Clean `fids` [spectrum, average, coil, time]."""

@@ -9,12 +9,14 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from mrsbench.errors import InputError
 from mrsbench.estimators.base import Estimator, best_device
 from mrsbench.estimators.estimate import Estimate, Interval
 from mrsbench.fitting.decomposition import Decomposition, decompose
 from mrsbench.io.scan import Header
 from mrsbench.physics.acquisition import SequenceName
 from mrsbench.physics.metabolites import MACROMOLECULES
+from mrsbench.preprocessing.chain import IS_WATER
 from mrsbench.quantification.inputs import OpenScan, Options
 from mrsbench.quantification.models import ModelChoice
 from mrsbench.quantification.quality import Quality
@@ -57,6 +59,8 @@ def quantify_file(
     parts = [_measure(scan, quantifier, rows) for rows in progress(scan.chunks())]
     estimate = Estimate.join([part.estimate for part in parts])
     quality = Quality.join([part.quality for part in parts])
+    if scan.recipe.wet and not quality.is_brain.any():
+        raise InputError(IS_WATER)
     return Result(
         path,
         scan.rows,
