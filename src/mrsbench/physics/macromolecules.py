@@ -31,10 +31,6 @@ class LineTable:
         )
         return self.area[:, None] * lines
 
-    def group_fids(self, acquisition: Acquisition) -> Tensor:
-        lines = self.line_fids(acquisition)
-        return lines.new_zeros(len(self.groups), lines.shape[1]).index_add(0, self.group, lines)
-
 
 def table_for(acquisition: Acquisition) -> str:
     """The name of the table that suits a real scan at this field strength."""
