@@ -28,6 +28,8 @@ CHUNK = 64
 # A line of any width in range is interpolated between this many fixed ones, so that all the
 # macromolecules cost one matrix product. The error is under 0.1% of a line at a spread of 20%.
 _WIDTH_NODES = 4
+# Of an element's first point. What lies below it is far under any noise, and is left at zero.
+_DECAYED = 1e-5
 
 # Given a range and a shape, values [spectrum, *shape] from that range.
 Pick = Callable[..., Tensor]
@@ -81,6 +83,8 @@ class Simulator:
             elements[-1] = 0
 
         self._elements = elements.to(device)
+        sizes = elements.abs()
+        self._envelope = (sizes / sizes.amax(1, keepdim=True).clamp(min=1e-30)).amax(0)
         self._integrals = protocol.window.spectrum(damped, acquisition).real.sum(-1).to(device)
         self._interpolation = torch.linalg.vander(nodes).inverse().to(device)
         self._line_groups = groups.to(device)
@@ -153,7 +157,9 @@ class Simulator:
         """The spectra of `draw`, with artefacts and noise, and truncated if the protocol asks."""
         acquisition = self.protocol.acquisition
         peak = self.peak_height(draw.signal)
-        fid = self.protocol.artefacts.apply(self.clean(draw.signal), peak, acquisition, generator)
+        fid = self.clean(draw.signal, self._lifetime(draw.signal))
+        fid = torch.nn.functional.pad(fid, (0, acquisition.points - fid.shape[1]))
+        fid = self.protocol.artefacts.apply(fid, peak, acquisition, generator)
         fid = add_noise(fid, self.noise_sd(draw, peak), generator)
         batch = Batch(fid, draw.concentrations_mm, draw.snr, draw.linewidth_hz)
         lengths = self.protocol.kept_points
@@ -167,6 +173,20 @@ class Simulator:
             root = math.sqrt(protocol.acquisition.points)
             peak = torch.full_like(peak, protocol.water_reference.amplitude * root)
         return peak / (draw.snr * protocol.snr.noise_sds)
+
+    def _lifetime(self, signal: SignalParameters) -> int | None:
+        """The points until the narrowest line has died away. A GPU is faster without asking."""
+        if (
+            self.device.type != "cpu"
+            or signal.distortion is not None
+            or signal.baseline is not None
+        ):
+            return None
+        lorentz_hz, own_hz = signal.lorentz_hz.min(), signal.element_lorentz_hz
+        if own_hz is not None:
+            lorentz_hz = lorentz_hz + own_hz.min().clamp(max=0)
+        left = self._envelope * voigt_decay(self._time_s, lorentz_hz, signal.gauss_hz.min())
+        return int((left > _DECAYED).nonzero().max()) + 1
 
     def _macromolecules(self, concentrations_mm: Tensor, pick: Pick) -> Tensor:
         """The amplitude of each line at each of its fixed widths."""
