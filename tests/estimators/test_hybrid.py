@@ -41,3 +41,9 @@ def test_the_full_fit_takes_over_from_a_useless_network(hybrid, brain):
         hybrid.net.head.bias[:5] += 20
     fid = brain.fid()[None]
     assert torch.equal(hybrid.solve(hybrid.fitter, fid).parameters, hybrid.fitter(fid).parameters)
+
+
+def test_lactate_beyond_the_training_range_is_found_as_by_the_fit(hybrid, brain):
+    fid = brain.fid(0, Lac=10) * brain.line(width_hz=5) + brain.noise(3.0, 4)
+    found = hybrid.estimate(fid).select(["Lac"]).concentrations.value
+    assert found.mean().item() == pytest.approx(10, rel=0.15)

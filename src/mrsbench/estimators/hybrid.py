@@ -21,6 +21,9 @@ from mrsbench.simulation.ranges import Positive
 _LINE = {"phase_rad": 0, "delay_s": -1, "shift_hz": 1, "lorentz_hz": 1, "gauss_hz_squared": 2}
 # In SDs. A few steps leave the baseline's priors loose, so a weak signal would pass for none.
 _CLEAR_SIGNAL = 6
+# An amplitude's prior yields step by step. Once it has widened by this factor, as for the lactate
+# of a tumour, the steps go on until they converge.
+_UNUSUAL = 1.5
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,9 @@ class Hybrid(Fit):
     def solve(self, fitter: Fitter, fid: Tensor) -> FitState:
         state = self.propose(fid) if fitter is self.fitter else self._propose_for(fitter, fid)
         state = fitter.refine(state, self.settings.steps)
+        surprise = fitter.model.amplitudes(state.variance_factors).amax(1)
+        unusual = (surprise > _UNUSUAL).nonzero()[:, 0]
+        state[unusual] = fitter.refine(state[unusual], fitter.settings.max_steps)
         poor = self.stays_poor(fitter, state, fid).nonzero()[:, 0]
         if len(poor):
             state[poor] = fitter(fid[poor])
