@@ -45,5 +45,6 @@ def test_the_full_fit_takes_over_from_a_useless_network(hybrid, brain):
 
 def test_lactate_beyond_the_training_range_is_found_as_by_the_fit(hybrid, brain):
     fid = brain.fid(0, Lac=10) * brain.line(width_hz=5) + brain.noise(3.0, 4)
-    found = hybrid.estimate(fid).select(["Lac"]).concentrations.value
-    assert found.mean().item() == pytest.approx(10, rel=0.15)
+    states = hybrid.solve(hybrid.fitter, fid), hybrid.fitter(fid)
+    found, fitted = (estimate_of(hybrid.fitter, s).select(["Lac"]).concentrations for s in states)
+    assert torch.allclose(found.value, fitted.value, rtol=0.03)
