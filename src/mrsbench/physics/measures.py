@@ -47,7 +47,7 @@ def noise_sd(fid: Tensor, acquisition: Acquisition) -> Tensor:
     """
     half_ppm = acquisition.bandwidth_hz / acquisition.frequency_mhz / 2
     stop_ppm = min(REFERENCE_PPM + 0.85 * half_ppm, 11.6)
-    start_ppm = min(8.6, stop_ppm - 0.3 * half_ppm)
+    start_ppm = min(8.6, stop_ppm - min(0.3 * half_ppm, 3))
     time_s = acquisition.time_s(fid.device)
     end_s = min(
         _NOISE_DURATION / acquisition.frequency_mhz, (len(time_s) - 1) * acquisition.dwell_s
