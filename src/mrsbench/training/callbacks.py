@@ -87,9 +87,10 @@ class Progress(TQDMProgressBar):
             self.disable()
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, method: Any) -> None:
+        # Reading them averages over the ranks, so all must do it at the same point.
+        shown = trainer.progress_bar_metrics.items()
         super().on_train_epoch_end(trainer, method)
         if trainer.is_global_zero and not sys.stdout.isatty():
-            shown = trainer.progress_bar_metrics.items()
             losses = "".join(f"  {name} {value:.4g}" for name, value in shown)
             print(f"Epoch {trainer.current_epoch}{losses}", flush=True)
 

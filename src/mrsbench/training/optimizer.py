@@ -29,14 +29,14 @@ class OptimizerSettings:
     momentum: Annotated[float, Field(ge=0, lt=1)]
 
     def build(
-        self, parameters: Iterable[nn.Parameter] | Iterable[dict[str, Any]]
+        self, parameters: Iterable[nn.Parameter] | Iterable[dict[str, Any]], fused: bool = True
     ) -> optim.Optimizer:
         rate, decay = self.learning_rate, self.weight_decay
         match self.name:
             case "adamw":
-                return optim.AdamW(parameters, rate, weight_decay=decay, fused=True)
+                return optim.AdamW(parameters, rate, weight_decay=decay, fused=fused)
             case "adam":
-                return optim.Adam(parameters, rate, weight_decay=decay, fused=True)
+                return optim.Adam(parameters, rate, weight_decay=decay, fused=fused)
             case "rmsprop":
                 return optim.RMSprop(parameters, rate, alpha=0.9, weight_decay=decay)
             case "sgd":

@@ -56,13 +56,17 @@ def test_ranks_share_a_trial_its_weights_and_its_folder(tmp_path, train, trials,
     assert json.loads(alone.read_text()) == json.loads(together.read_text())
 
 
-def test_the_tasks_of_a_slurm_job_join_as_ranks(tmp_path, start, diary):
+def run_as_two_tasks(start, folder, *more):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
-    folder = tmp_path / "run"
-    arguments = "trainer=ddp_cpu", "trainer.devices=1", "trainer.num_nodes=2"
+    arguments = "trainer=ddp_cpu", "trainer.devices=1", "trainer.num_nodes=2", *more
     tasks = [start(folder, *arguments, **slurm_task(rank, port)) for rank in (0, 1)]
     assert [task.status() for task in tasks] == [0, 0]
+
+
+def test_the_tasks_of_a_slurm_job_join_as_ranks(tmp_path, start, diary):
+    folder = tmp_path / "run"
+    run_as_two_tasks(start, folder)
     require_two_ranks_in_step(folder, diary)
     assert diary(folder, "pid", 1)[0] == tasks[1].process.pid
     assert ["testing" in task.log.read_text() for task in tasks] == [True, False]
@@ -115,3 +119,10 @@ def test_mixed_precision_and_compiling_keep_the_result(tmp_path, train, diary, m
     assert compiled == plain
     assert mixed != plain
     assert mixed == pytest.approx(plain, abs=1e-3)
+
+
+def test_ranks_learn_actively_with_clipped_gradients_in_mixed_precision(tmp_path, start, diary):
+    clipped = "trainer.precision=bf16-mixed", "+trainer.gradient_clip_val=1"
+    active = "weighting=active", "data.weighting.candidates=16", "data.weighting.kept=4"
+    run_as_two_tasks(start, tmp_path / "run", *clipped, *active)
+    assert diary(tmp_path / "run", "weights", 0) == diary(tmp_path / "run", "weights", 1)

@@ -112,4 +112,6 @@ class Method(lightning.LightningModule, ABC):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         self._total_steps = self.trainer.estimated_stepping_batches
-        return self.settings.optimizer.build(self.parameter_groups())
+        # In mixed precision, Lightning cannot clip the gradients of a fused optimiser.
+        clips_mixed = self.trainer.gradient_clip_val and "mixed" in self.trainer.precision
+        return self.settings.optimizer.build(self.parameter_groups(), fused=not clips_mixed)

@@ -29,10 +29,10 @@ class SuperfitOptimizer(OptimizerSettings):
     drop_growth_epochs: NonNegativeInt
 
     def build(
-        self, parameters: Iterable[nn.Parameter] | Iterable[dict[str, Any]]
+        self, parameters: Iterable[nn.Parameter] | Iterable[dict[str, Any]], fused: bool = True
     ) -> optim.Optimizer:
         if self.name != "sgd" or not self.momentum:
-            return super().build(parameters)
+            return super().build(parameters, fused)
         rate, decay = self.learning_rate, self.weight_decay
         return optim.SGD(parameters, rate, self.momentum, weight_decay=decay, nesterov=True)
 
