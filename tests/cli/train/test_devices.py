@@ -62,11 +62,12 @@ def run_as_two_tasks(start, folder, *more):
     arguments = "trainer=ddp_cpu", "trainer.devices=1", "trainer.num_nodes=2", *more
     tasks = [start(folder, *arguments, **slurm_task(rank, port)) for rank in (0, 1)]
     assert [task.status() for task in tasks] == [0, 0]
+    return tasks
 
 
 def test_the_tasks_of_a_slurm_job_join_as_ranks(tmp_path, start, diary):
     folder = tmp_path / "run"
-    run_as_two_tasks(start, folder)
+    tasks = run_as_two_tasks(start, folder)
     require_two_ranks_in_step(folder, diary)
     assert diary(folder, "pid", 1)[0] == tasks[1].process.pid
     assert ["testing" in task.log.read_text() for task in tasks] == [True, False]
