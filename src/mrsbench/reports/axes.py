@@ -12,21 +12,22 @@ _WIDTH = 11.0
 
 
 def grid(
-    rows: int, columns: int, row_height: float = 2.0, share_x: bool = False
+    rows: int, columns: int, row_height: float = 2.0, share_x: bool = False, labels: float = 0.0
 ) -> tuple[Figure, np.ndarray]:
     """A figure and its axes [row, column], with room for titles and labels.
 
     Margins are fixed, in inches, since matplotlib's layout engines treble the drawing time.
+    `labels` adds inches on the left of each panel, for long tick labels.
     """
     height = rows * row_height + 0.6
-    between_rows = 0.2 if share_x else 0.55
-    between_columns = 0.8 if columns < 5 else 0.4
+    between_rows = 0.2 if share_x else 0.7
+    between_columns = labels + (0.8 if columns < 5 else 0.4)
     spacing = {
-        "left": 0.85 / _WIDTH,
+        "left": (0.85 + labels) / _WIDTH,
         "right": 1 - 0.15 / _WIDTH,
         "bottom": 0.6 / height,
         "top": 1 - 0.35 / height,
-        "hspace": between_rows / (row_height - between_rows),
+        "hspace": between_rows / max(row_height - between_rows, 0.1),
         "wspace": between_columns / ((_WIDTH - 1) / columns - between_columns),
     }
     figure = Figure(figsize=(_WIDTH, height))
@@ -38,9 +39,11 @@ def grid(
     return figure, axes
 
 
-def panels(count: int, columns: int, row_height: float = 1.8) -> tuple[Figure, list[Axes]]:
+def panels(
+    count: int, columns: int, row_height: float = 1.8, labels: float = 0.0
+) -> tuple[Figure, list[Axes]]:
     """A figure with `count` axes, filled row by row."""
-    figure, axes = grid(math.ceil(count / columns), columns, row_height)
+    figure, axes = grid(math.ceil(count / columns), columns, row_height, labels=labels)
     for spare in axes.flat[count:]:
         spare.remove()
     return figure, list(axes.flat[:count])

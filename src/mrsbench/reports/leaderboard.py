@@ -104,8 +104,9 @@ def _told(result: TrackResult) -> Iterator[str]:
 
 def _figure(results: Sequence[TrackResult]) -> Figure:
     most = max(len(result.standings) for result in results)
-    figure, axes = panels(len(results), min(len(results), 3), row_height=1.1 + 0.22 * most)
-    figure.subplots_adjust(left=0.11, wspace=0.5)
+    figure, axes = panels(
+        len(results), min(len(results), 3), row_height=1.1 + 0.19 * most, labels=0.3
+    )
     colours = {LCMODEL: COLOURS[1], LIMIT: COLOURS[3], BLIND: "grey"}
     for panel, result in zip(axes, results, strict=True):
         rows = [row for row in result.standings if math.isfinite(row.main_error[0])]

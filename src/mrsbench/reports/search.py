@@ -131,8 +131,7 @@ def _history(trials: Sequence[TrialRow]) -> Figure:
 
 
 def _importances(importances: Mapping[str, float]) -> Figure:
-    figure, ((panel,),) = grid(1, 1, row_height=0.7 + 0.3 * len(importances))
-    figure.subplots_adjust(left=0.3)
+    figure, ((panel,),) = grid(1, 1, row_height=0.7 + 0.3 * len(importances), labels=2.4)
     bars = panel.barh(list(importances), list(importances.values()), color=COLOURS[2])
     panel.bar_label(bars, fmt="%.2f", padding=3, fontsize=8)
     panel.invert_yaxis()
