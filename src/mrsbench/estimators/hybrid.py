@@ -37,7 +37,7 @@ class HybridSettings:
 
 
 class Hybrid(Fit):
-    """The network only chooses where the fit starts, so its training ranges are no prior."""
+    """The network only chooses where the fit starts, so its training ranges hardly matter."""
 
     kind = "hybrid"
     settings_type = HybridSettings

@@ -111,7 +111,7 @@ def score_table(scores: Scores, keys: list[str], marked: Collection[str] = ()) -
     styles = {key: _COLUMNS.get(key, (key.replace("_", " ").capitalize(), 1, 1)) for key in keys}
     rows = [
         [
-            f"{name} *" if name in marked else name,
+            f"{name}*" if name in marked else name,
             *(number(row[key] * factor, digits) for key, (_, factor, digits) in styles.items()),
         ]
         for name, row in scores.items()

@@ -21,7 +21,7 @@ def example_figure(assessment: Assessment) -> Figure:
                 panel.plot(assessment.ppm, curve[column], linewidth=0.7, label=label)
         row[0].set_ylabel(title)
         if len(curves) > 1:
-            row[0].legend(fontsize=7, frameon=False, loc="upper left")
+            row[0].legend(fontsize=7, frameon=False, loc="upper right")
     for top, bottom, snr, width_hz in zip(
         axes[0], axes[-1], examples.snr, examples.linewidth_hz, strict=True
     ):
