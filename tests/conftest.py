@@ -64,6 +64,12 @@ def smoke_run(tmp_path_factory):
 
 
 @pytest.fixture
+def undrawn_pages(monkeypatch):
+    """Drawing takes longer than a tiny run. Processes that a test starts still draw."""
+    monkeypatch.setattr("mrsbench.reports.pages.png", lambda figure: b"")
+
+
+@pytest.fixture
 def refusal(capsys):
     """`refusal("train", ...)` is the one message with which that command exits with status 2."""
 

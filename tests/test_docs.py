@@ -102,10 +102,9 @@ class Reader:
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if blocks(p) or blocks(p, "python")], ids=lambda p: p.stem
 )
-def test_a_page_can_be_followed(page, brain, tmp_path, monkeypatch):
+def test_a_page_can_be_followed(page, brain, tmp_path, monkeypatch, undrawn_pages):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("LCMODEL_EXEC", raising=False)
-    monkeypatch.setattr("mrsbench.reports.pages.png", lambda figure: b"")
     monkeypatch.setattr(sys, "path", list(sys.path))
     text = page.read_text("utf-8")
     files = dict(re.findall(r"^`(mine/\S+)`:\n\n```\w+\n(.*?)^```", text, re.M | re.S))

@@ -17,9 +17,8 @@ from mrsbench.training.search.results import best_trials
 @pytest.fixture(
     autouse=True, params=sorted(Path(__file__).parent.glob("[0-9]*")), ids=lambda p: p.name
 )
-def _in_a_copy(request, tmp_path, monkeypatch):
+def _in_a_copy(request, tmp_path, monkeypatch, undrawn_pages):
     monkeypatch.chdir(shutil.copytree(request.param, tmp_path / "copy"))
-    monkeypatch.setattr("mrsbench.reports.pages.png", lambda figure: b"")
 
 
 def rmse(run):

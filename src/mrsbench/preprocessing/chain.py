@@ -75,11 +75,12 @@ class Preprocessor:
             return float(self._search(candidate).score.sum())
 
         mirrored = match(dry.conj()) > _MIRROR_GAIN * match(dry)
+        wet = wetness > _WET
         if reference is None or water is None:
-            return Recipe(mirrored, wet=wetness > _WET)
+            return Recipe(mirrored, wet=wet)
         corrected = remove_water(fid * self._eddy(reference, water)[usable], self.acquisition)
         plain, corrected = (dry.conj(), corrected.conj()) if mirrored else (dry, corrected)
-        return Recipe(mirrored, match(corrected) > _EDDY_LOSS * match(plain), wetness > _WET)
+        return Recipe(mirrored, match(corrected) > _EDDY_LOSS * match(plain), wet)
 
     def __call__(self, fids: Tensor, recipe: Recipe, water: WaterScan | None = None) -> Clean:
         """Clean `fids` [spectrum, average, coil, time]."""

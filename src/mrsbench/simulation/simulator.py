@@ -28,7 +28,7 @@ CHUNK = 64
 # A line of any width in range is interpolated between this many fixed ones, so that all the
 # macromolecules cost one matrix product. The error is under 0.1% of a line at a spread of 20%.
 _WIDTH_NODES = 4
-# Of an element's first point. What lies below it is far under any noise, and is left at zero.
+# Of an element's largest point. What lies below it is far under any noise, and is left at zero.
 _DECAYED = 1e-5
 
 # Given a range and a shape, values [spectrum, *shape] from that range.

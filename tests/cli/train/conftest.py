@@ -16,17 +16,11 @@ QUICK = ("data=human3t", "logger=csv")
 
 
 @pytest.fixture(autouse=True)
-def _toy_extension(monkeypatch):
+def _toy_extension(monkeypatch, undrawn_pages):
     monkeypatch.setenv("MRSBENCH_EXTENSIONS", str(TOY))
     monkeypatch.syspath_prepend(TOY)
     if sys.platform == "linux":
         monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
-
-
-@pytest.fixture(autouse=True)
-def _undrawn_pages(monkeypatch):
-    """Drawing takes longer than a toy run. Processes that a test starts still draw."""
-    monkeypatch.setattr("mrsbench.reports.pages.png", lambda figure: b"")
 
 
 def command(folder, arguments):
