@@ -1,6 +1,7 @@
 """A measured scan in memory, whatever file it came from."""
 
 from dataclasses import asdict, dataclass, replace
+from typing import Literal
 
 import numpy as np
 from torch import Tensor
@@ -11,12 +12,24 @@ from mrsbench.physics.acquisition import Acquisition, SequenceName
 # No spin echo is shorter, so a smaller TE was meant as seconds.
 SHORTEST_TE_MS = 0.5
 
+Species = Literal["human", "rodent"]
+
 
 @dataclass(frozen=True)
 class Header:
     """What a file or a flag says of an acquisition, with None for what it does not.
 
     It has no field for free text or for the patient, so none of that can reach an output.
+
+    Attributes:
+        te1_ms: The first of the two echo times of PRESS.
+        echo_times_ms: The three partial echo times of sLASER, which add up to `te_ms`.
+        acquisition_delay_ms: The time from excitation to the first sample of an FID sequence.
+        species: From the subject, the coil or the kind of scanner.
+        water_suppressed: Whether the sequence ran with water suppression.
+        gain: The factor by which receiver gain and summed averages scale each stored transient.
+            Two scans of one examination are comparable once each is divided by its own.
+        averages: The number of transients acquired, which may be more than are stored.
     """
 
     frequency_mhz: float | None = None
@@ -26,6 +39,28 @@ class Header:
     tm_ms: float | None = None
     tr_ms: float | None = None
     vendor: str | None = None
+    te1_ms: float | None = None
+    echo_times_ms: tuple[float, float, float] | None = None
+    acquisition_delay_ms: float | None = None
+    species: Species | None = None
+    water_suppressed: bool | None = None
+    gain: float | None = None
+    averages: int | None = None
+
+
+@dataclass(frozen=True)
+class Repairs:
+    """What was undone in a scan's FIDs, so that they start at the echo's top and hold raw noise.
+
+    Attributes:
+        early_points: Points dropped from the start: a digital filter's delay, or the echo's rise.
+        filled_points: Zeros dropped from the end.
+        apodised: Whether the FIDs had been multiplied by a decaying window.
+    """
+
+    early_points: float = 0.0
+    filled_points: int = 0
+    apodised: bool = False
 
 
 @dataclass(frozen=True)
@@ -35,7 +70,7 @@ class Scan:
     The spectrum axis runs in C order over `shape`: x, y and z, and then any dimension that is
     neither coils nor averages. `affine` maps voxel indices to scanner millimetres. `notes` tell
     the user what the reader had to assume. `water` is the unsuppressed reference that some
-    vendors store in the same file.
+    vendors store in the same file. `repairs` stay None until the samples have been examined.
     """
 
     fids: Tensor
@@ -45,6 +80,7 @@ class Scan:
     affine: np.ndarray | None = None
     notes: tuple[str, ...] = ()
     water: "Scan | None" = None
+    repairs: Repairs | None = None
 
 
 def acquisition_of(

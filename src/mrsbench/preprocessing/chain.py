@@ -1,11 +1,12 @@
 """From a scanner's FIDs to one clean FID a spectrum. A step that does not apply is skipped."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
 from mrsbench.errors import InputError
+from mrsbench.io.scan import Repairs
 from mrsbench.physics.acquisition import Acquisition
 from mrsbench.physics.basis import Basis
 from mrsbench.physics.resampling import resample
@@ -36,19 +37,56 @@ class WaterScan:
 
 @dataclass(frozen=True)
 class Recipe:
-    """The choices that hold for a whole scan. A `wet` one is water, unless a fit finds a brain."""
+    """The choices that hold for a whole scan.
+
+    Attributes:
+        mirrored: The spectrum is stored with its frequency axis reversed.
+        eddy_currents: The water scan's phase is taken off.
+        wet: The scan is water, unless a fit finds a brain in it.
+        cycle: How many consecutive transients make one whole phase cycle or ISIS scheme.
+        repairs: What `repair_sampling` undid. Its sentences are among the scan's own notes.
+    """
 
     mirrored: bool = False
     eddy_currents: bool = False
     wet: bool = False
+    cycle: int = 1
+    repairs: Repairs = field(default_factory=Repairs)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Sentences for the user on how the transients were combined."""
+        if self.cycle == 1:
+            return ()
+        return (
+            f"The transients are steps of a phase cycle or of ISIS, so each {self.cycle} were "
+            "combined before they were aligned.",
+        )
+
+    @property
+    def flags(self) -> tuple[str, ...]:
+        """The names of the quality flags that hold for each spectrum of the scan."""
+        return ("apodised",) if self.repairs.apodised else ()
 
 
 @dataclass(frozen=True)
 class Clean:
-    """`fid` is [spectrum, time], and zero if it was unusable. `water` is an amplitude or NaN."""
+    """One FID a spectrum, and what became of its transients.
+
+    Attributes:
+        fid: [spectrum, time], and zero if it was unusable.
+        water: [spectrum], the water scan's amplitude, or NaN without one.
+        drift_hz: [spectrum, average], each transient's frequency less that of the average. It is
+            NaN for one that was left out, or too faint to be aligned.
+        corrupted: [spectrum, average], true for those dropped as unlike the others.
+        unsuppressed: [spectrum, average], true for those taken out as unsuppressed water.
+    """
 
     fid: Tensor
     water: Tensor
+    drift_hz: Tensor
+    corrupted: Tensor
+    unsuppressed: Tensor
 
 
 class Preprocessor:
@@ -58,8 +96,13 @@ class Preprocessor:
         self.acquisition = basis.acquisition
         self._search = ReferenceSearch(basis).to(device)
 
-    def recipe(self, fids: Tensor, water: WaterScan | None = None) -> Recipe:
+    def recipe(
+        self, fids: Tensor, water: WaterScan | None = None, repairs: Repairs | None = None
+    ) -> Recipe:
         """Decide on a scan from some of its spectra, and refuse one that is a water scan."""
+        return replace(self._choices(fids, water), repairs=repairs or Repairs())
+
+    def _choices(self, fids: Tensor, water: WaterScan | None) -> Recipe:
         fid, reference = self._combined(fids, water)
         usable = fid.any(1)
         if not usable.any():
@@ -92,7 +135,9 @@ class Preprocessor:
                 fid = fid * self._eddy(reference, water)
         if recipe.mirrored:
             fid = fid.conj().resolve_conj()
-        return Clean(remove_water(fid, self.acquisition), amplitude)
+        drift_hz = torch.full(fids.shape[:2], torch.nan, device=fids.device)
+        none = torch.zeros_like(drift_hz, dtype=torch.bool)
+        return Clean(remove_water(fid, self.acquisition), amplitude, drift_hz, none, none)
 
     def _combined(self, fids: Tensor, water: WaterScan | None) -> tuple[Tensor, Tensor | None]:
         fids = _finite(fids)
