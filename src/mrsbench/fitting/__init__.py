@@ -1,1 +1,15 @@
-"""Batched linear-combination fitting."""
+"""Linear-combination modelling of many spectra at once.
+
+Read in this order:
+
+| File | Says |
+|---|---|
+| `model` | what is fitted: the equation of a spectrum, and its parameter vector |
+| `blocks`, `background` | each block of parameters, with its prior and its derivative |
+| `fitter` | the objective, and the iteration that minimises it |
+| `solver`, `priors` | the two updates of that iteration: the parameters, and the priors' widths |
+| `band` | the short grid on which all of this is computed |
+| `decomposition` | the curves of a finished fit |
+
+`exact_posterior` and `hamiltonian` sample the posterior of a simulated protocol, for the limit.
+"""

@@ -1,4 +1,10 @@
-"""What lies under the metabolites: baseline, water's tail, lipids and macromolecule variation."""
+"""What lies under the metabolites: baseline, water's tail, lipids and macromolecule variation.
+
+Each is described in physics/data/fit.yaml as a family of lines f_k that add up with independent
+standard normal weights. That is a Gaussian process with the covariance sum_k f_k f_k'. The B_j of
+the model are its leading principal components, which give nearly the same prior from few
+parameters. The model is linear in their weights, so the B_j are their own derivatives.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,13 +14,17 @@ import torch
 from torch import Tensor
 
 from mrsbench.fitting.band import Band, as_real
-from mrsbench.fitting.priors import Group
+from mrsbench.fitting.priors import Prior
 from mrsbench.physics.acquisition import Acquisition
 from mrsbench.physics.conventions import offset_hz
 from mrsbench.physics.macromolecules import LineTable
-from mrsbench.physics.signal import voigt
+from mrsbench.physics.signal import LONGEST_DECAY, voigt
 from mrsbench.physics.tables import table
 
+MACROMOLECULE_VARIATION = "macromolecule_variation"
+LIPIDS = "lipids"
+
+# Of the lines of one width, evenly spaced over a family's range.
 _POSITIONS = 24
 # The components skip the common line shape, so they get a typical one.
 _SHIM_PPM = 0.025
@@ -22,23 +32,27 @@ _SHIM_PPM = 0.025
 
 def background(
     acquisition: Acquisition, band: Band, height: float, lines: LineTable, measured: bool
-) -> tuple[list[Group], Tensor]:
-    """Groups of linear parameters, and their FIDs [parameter, time].
+) -> tuple[list[Prior], Tensor]:
+    """The prior of each family, and the FIDs [parameter, time] of all their components.
 
-    `height` is that of a typical spectrum, and `measured` tells that the basis has its own
-    macromolecules, from which a spectrum departs less than from `lines`.
+    Args:
+        acquisition: The grid of the FIDs.
+        band: The range within which the components are chosen.
+        height: That of a typical spectrum, in which fit.yaml states a family's SD.
+        lines: The macromolecules of a typical brain.
+        measured: Whether the basis has its own macromolecules, from which a spectrum departs less.
     """
     groups, fids = [], []
     for name, row in table("fit.yaml")["background"].items():
         family = _family(acquisition, row)
         components = _principal(torch.cat([family, 1j * family]), band, row["components"])
         tallest = band.spectrum(components).abs().square().sum(0).max().sqrt()
-        groups.append(Group.from_table(name, len(components), row, relative=True))
+        groups.append(Prior.from_table(name, len(components), row, relative=True))
         fids.append(components * (height / tallest))
     row = table("fit.yaml")["macromolecules"]
     components = _principal(_variations(acquisition, lines, row), band, row["components"])
     sd = row["measured_factor"] if measured else 1.0
-    variation = Group("macromolecule_variation", len(components), sd, row["dof"], relative=True)
+    variation = Prior(MACROMOLECULE_VARIATION, len(components), sd, row["dof"], relative=True)
     return [variation, *groups], torch.cat([components, *fids])
 
 
@@ -53,7 +67,9 @@ def _family(acquisition: Acquisition, row: Mapping[str, Any]) -> Tensor:
     if "ringing_points" in row:
         index = torch.arange(acquisition.points)
         lengths = torch.tensor(row["ringing_points"])[:, None]
-        return ((-1) ** index * (-(index / lengths).clamp(max=30)).exp()).to(torch.complex64)
+        return ((-1) ** index * (-(index / lengths).clamp(max=LONGEST_DECAY)).exp()).to(
+            torch.complex64
+        )
     ppm = torch.linspace(row["ppm"][0], row["ppm"][1], _POSITIONS)[:, None]
     width_hz = mhz * torch.tensor(row["width_ppm"])
     gaussian = row.get("gaussian_share", 1.0)

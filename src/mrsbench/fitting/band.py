@@ -9,8 +9,14 @@ from mrsbench.errors import InputError
 from mrsbench.physics.acquisition import Acquisition
 from mrsbench.physics.conventions import REFERENCE_PPM, offset_hz
 
+# Of the coarse grid, which spans the fitted range and both guards.
 _POINTS = 320
+# On each side of the range. Within it the filter falls smoothly to zero, and lines may broaden and
+# shift into it without wrapping round.
 _GUARD_PPM = 0.65
+# Of the bandwidth, on one side of its centre: all but the very edge.
+_USABLE_SHARE = 0.49
+_NARROWEST_PPM = 1
 # Points before time zero, and as many after the FID, which hold the guard filter's ringing.
 _MARGIN = 16
 
@@ -22,18 +28,23 @@ class Band(nn.Module):
     shape applied on that grid gives the same spectrum within the range as on the full one, at a
     fraction of the cost. The FID is used for about half a second at 3 T, and less at higher
     fields, by when a brain's signal has died.
+
+    Attributes:
+        low_ppm, high_ppm: The fitted range, cut to what was acquired.
+        kept: The number of the acquisition's samples that are used.
+        oversampling: The factor by which zero-filling makes neighbouring points depend on another.
     """
 
-    time_s: Tensor
-    frequency_hz: Tensor
+    time_s: Tensor  # [coarse time], which starts before zero
+    frequency_hz: Tensor  # [point], of the fitted range
     _bins: Tensor
     _filter: Tensor
 
     def __init__(self, acquisition: Acquisition, low_ppm: float, high_ppm: float) -> None:
         super().__init__()
         mhz, bandwidth_hz = acquisition.frequency_mhz, acquisition.bandwidth_hz
-        low_ppm = max(low_ppm, REFERENCE_PPM - 0.49 * bandwidth_hz / mhz)
-        if high_ppm - low_ppm < 1:
+        low_ppm = max(low_ppm, REFERENCE_PPM - _USABLE_SHARE * bandwidth_hz / mhz)
+        if high_ppm - low_ppm < _NARROWEST_PPM:
             raise InputError(
                 f"{bandwidth_hz:g} Hz at {mhz:g} MHz leaves only {low_ppm:.1f} to {high_ppm:.1f} "
                 "ppm to fit; check the bandwidth and the frequency"
@@ -45,13 +56,14 @@ class Band(nn.Module):
         guard = round(_GUARD_PPM * mhz / step_hz)
         self._fitted = slice(guard, _POINTS - guard)
         self.low_ppm, self.high_ppm = low_ppm, high_ppm
-        # Zero-filling makes neighbouring points depend on each other, by this factor.
         self.oversampling = self._length / self.kept
 
         index = torch.arange(_POINTS)
         bins = index + round(offset_hz(low_ppm, mhz) / step_hz) - guard
         edge = (torch.minimum(index + 0.5, _POINTS - 0.5 - index) / guard).clamp(max=1)
+        # A step from 0 to 1 with flat ends, whose ringing dies within the margin.
         taper = edge - torch.sin(2 * math.pi * edge) / (2 * math.pi)
+        # The phase ramp delays the FID by the margin.
         response = torch.polar(taper, -2 * math.pi * index * _MARGIN / _POINTS)
         self.register_buffer("_bins", bins % self._length, persistent=False)
         self.register_buffer("_filter", response, persistent=False)
@@ -59,14 +71,15 @@ class Band(nn.Module):
         self.register_buffer("frequency_hz", bins[self._fitted] * step_hz, persistent=False)
 
     def spectrum(self, fid: Tensor) -> Tensor:
-        """The fitted range of full FIDs, up to a phase ramp that all spectra here share."""
+        """The fitted range [..., point] of full FIDs [..., time], with the filter's phase ramp."""
         return self._filtered(fid)[..., self._fitted]
 
     def coarse(self, fid: Tensor) -> Tensor:
-        """Full FIDs on `time_s`."""
+        """Full FIDs [..., time] on the coarse grid `time_s`."""
         return torch.fft.ifft(self._filtered(fid))
 
     def coarse_spectrum(self, coarse: Tensor) -> Tensor:
+        """What `spectrum` gives, for FIDs [..., coarse time]."""
         return torch.fft.fft(coarse)[..., self._fitted]
 
     def phased(self, spectrum: Tensor) -> Tensor:
@@ -81,3 +94,8 @@ class Band(nn.Module):
 def as_real(spectrum: Tensor) -> Tensor:
     """Complex [..., point] as real [..., 2 * point], for least squares."""
     return torch.view_as_real(spectrum).flatten(-2)
+
+
+def as_complex(pairs: Tensor) -> Tensor:
+    """The inverse of `as_real`."""
+    return torch.view_as_complex(pairs.unflatten(-1, (-1, 2)))

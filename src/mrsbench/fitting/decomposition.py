@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mrsbench.fitting.background import LIPIDS, MACROMOLECULE_VARIATION
 from mrsbench.fitting.fitter import FitState
 from mrsbench.fitting.model import SpectralModel
 from mrsbench.physics.conventions import frequency_axis_hz, to_spectrum
@@ -24,7 +25,12 @@ class Decomposition:
 
 
 def corrected(model: SpectralModel, state: FitState, fid: Tensor) -> Tensor:
-    """`fid` without the frequency shift and the zero- and first-order phase that the fit found."""
+    """`fid` without the frequency shift and the zero- and first-order phase that the fit found.
+
+    Args:
+        model, state: The fit.
+        fid: The FIDs [spectrum, time] that were fitted, at any scale.
+    """
     x, acquisition = state.parameters, model.acquisition
     shift_hz = state.coarse_shift_hz + model.part(x, "shift_hz")[:, 0]
     phase_rad = model.part(x, "phase_rad")[:, 0]
@@ -33,7 +39,13 @@ def corrected(model: SpectralModel, state: FitState, fid: Tensor) -> Tensor:
 
 
 def decompose(model: SpectralModel, state: FitState, fid: Tensor, points: int) -> Decomposition:
-    """The part of the FID that was fitted, zero-filled to `points`."""
+    """The curves of a fit, in the data's units.
+
+    Args:
+        model, state: The fit.
+        fid: The FIDs [spectrum, time] that were fitted.
+        points: The length to which their fitted part is zero-filled.
+    """
     x, acquisition, band = state.parameters, model.acquisition, model.band
     time_s = acquisition.time_s(fid.device)[: band.kept]
     ppm = acquisition.ppm(points).to(fid.device)
@@ -50,7 +62,7 @@ def decompose(model: SpectralModel, state: FitState, fid: Tensor, points: int) -
     weights = x[:, : len(model.background_fids), None]
     under = drawn(weights * model.background_fids[:, : band.kept])
     variation, lipids = (
-        under[:, model.priors.slices[name]].sum(1) for name in ("macromolecule_variation", "lipids")
+        under[:, model.priors.slices[name]].sum(1) for name in (MACROMOLECULE_VARIATION, LIPIDS)
     )
     components = dict(zip(model.metabolites, metabolites, strict=True))
     components |= {MACROMOLECULES: macromolecules + variation, "Lipids": lipids}

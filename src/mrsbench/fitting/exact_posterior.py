@@ -1,4 +1,13 @@
-"""The posterior of a spectrum under the very protocol that simulated it."""
+"""The posterior of a spectrum under the very protocol that simulated it.
+
+A position q has one standard normal number for each uniform draw of the simulator. With the clean
+FID s(q), its noise SD sigma(q) and N complex samples y, the negative log posterior is
+
+    U(q) = |y - s(q)|^2 / (2 sigma(q)^2) + 2 N log sigma(q) + |q|^2 / 2
+
+Each chain starts at the best of some draws from the prior, descends to the mode, and then samples
+by Hamiltonian Monte Carlo with the inverse Fisher information as its metric.
+"""
 
 import math
 
@@ -12,16 +21,22 @@ from mrsbench.simulation.simulator import Draw, Simulator
 CHAINS = 2
 _CANDIDATES = 64
 _DESCENT_STEPS = 12
+# The factors on the damping after a step that lowered the energy, and after one that did not.
+_LESS_DAMPING, _MORE_DAMPING = 0.5, 8
+# The step of the finite differences, in SDs of the prior.
 _DIFFERENCE = 0.02
+# More numbers than any protocol draws for a spectrum.
+_MOST_DRAWN = 10_000
+# Their finite differences fill the memory, so curvatures are computed for this many at a time.
+_POSITIONS_AT_ONCE = 8
 # After this many widths of the narrowest line, in time, under 0.2% of the signal is left.
 _LIFETIME = 2.0
 
 
 class ExactPosterior:
-    """For FIDs without artefacts.
+    """For FIDs [spectrum, time] that `simulator` made without artefacts.
 
-    A position has one standard normal number for each uniform draw of the simulator, so prior and
-    signal are the simulator's own. Neither the truth nor the noise level is given.
+    Prior and signal are the simulator's own. Neither the truth nor the noise level is given.
     """
 
     def __init__(self, simulator: Simulator, fid: Tensor) -> None:
@@ -32,7 +47,7 @@ class ExactPosterior:
         fid = fid.repeat(CHAINS, 1)
         self._data = as_real(fid[:, : self._points])
         self._late_energy = as_real(fid[:, self._points :]).square().sum(1)
-        self._size = self._place(fid.real.new_zeros(1, 10_000))[1]
+        self._size = self._place(fid.real.new_zeros(1, _MOST_DRAWN))[1]
 
     @torch.no_grad()
     def sample(self, draws: int, generator: Generator) -> Tensor:
@@ -91,14 +106,15 @@ class ExactPosterior:
             curvature.diagonal(dim1=1, dim2=2).add_(damping)
             trial = position - torch.linalg.solve(curvature, gradient.double()).float().clamp(-1, 1)
             better = (self._energy(trial) < energy)[:, None]
-            position, damping = trial.where(better, position), damping * torch.where(better, 0.5, 8)
+            position = trial.where(better, position)
+            damping = damping * torch.where(better, _LESS_DAMPING, _MORE_DAMPING)
         return position
 
     def _curvature(self, position: Tensor) -> Tensor:
         """The Fisher information of signal and noise level, plus the prior's."""
         steps = _DIFFERENCE * torch.eye(self._size + 1, self._size, device=position.device)
         blocks = []
-        for few in position.split(8):
+        for few in position.split(_POSITIONS_AT_ONCE):
             fid, sd = self._predict((few[:, None] + steps).flatten(0, 1))
             fid, sd = fid.unflatten(0, (len(few), -1)), sd.unflatten(0, (len(few), -1))[..., None]
             signal = (fid[:, :-1] - fid[:, -1:]) / sd[:, -1:]

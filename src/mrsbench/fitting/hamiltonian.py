@@ -1,4 +1,13 @@
-"""Hamiltonian Monte Carlo for many independent problems at once, and its diagnostics."""
+"""Hamiltonian Monte Carlo for many independent problems at once, and its diagnostics.
+
+A move draws a momentum p ~ Normal(0, 1), and follows the energy U by leapfrog steps of size e, in
+coordinates that the matrix R makes about round:
+
+    p <- p - e R' grad U(q) / 2,    q <- q + e R p,    p <- p - e R' grad U(q) / 2
+
+It is accepted with the probability min(1, exp(-change of (U + |p|^2 / 2))). See Neal, "MCMC using
+Hamiltonian dynamics", in the Handbook of Markov Chain Monte Carlo, 2011.
+"""
 
 from collections.abc import Callable
 
@@ -8,16 +17,25 @@ from torch import Generator, Tensor
 # The negative log density [problem] at positions [problem, parameter].
 Energy = Callable[[Tensor], Tensor]
 
-_LEAPS = 10
+_LEAPFROG_STEPS = 10
+# The share of accepted moves that the warm-up aims at, and the step size that it starts from.
 _ACCEPTANCE = 0.7
+_FIRST_STEP_SIZE = 0.2
+# The warm-up's corrections of the step size shrink by this share from its first draw to its last.
+_GAIN_DECAY = 0.9
+# A random factor on the step size keeps a trajectory from closing on itself.
+_STEP_JITTER = (0.4, 1.4)
 
 
 class Chains:
-    """One chain a row. `root @ root.mT` approximates each posterior's covariance."""
+    """One chain for each row of `start` [problem, parameter].
+
+    `root` is R [problem, parameter, parameter]: R R' approximates each posterior's covariance.
+    """
 
     def __init__(self, energy: Energy, start: Tensor, root: Tensor, generator: Generator) -> None:
         self.position, self.root = start, root
-        self.step_size = torch.full_like(start[:, :1], 0.2)
+        self.step_size = torch.full_like(start[:, :1], _FIRST_STEP_SIZE)
         self._energy, self._generator = energy, generator
         self._value, self._gradient = self._evaluate(start)
 
@@ -27,7 +45,7 @@ class Chains:
         for draw in range(draws):
             chance = self._move()
             if adapt:
-                gain = 1.0 - 0.9 * draw / draws
+                gain = 1.0 - _GAIN_DECAY * draw / draws
                 self.step_size = (self.step_size * (gain * (chance - _ACCEPTANCE)).exp()).clamp(
                     max=1
                 )
@@ -37,12 +55,11 @@ class Chains:
     def _move(self) -> Tensor:
         position, gradient = self.position, self._gradient
         momentum = torch.empty_like(position).normal_(generator=self._generator)
-        # A random length keeps a trajectory from closing on itself.
         size = self.step_size * torch.empty_like(self.step_size).uniform_(
-            0.4, 1.4, generator=self._generator
+            *_STEP_JITTER, generator=self._generator
         )
         before = self._value + momentum.square().sum(1) / 2
-        for leap in range(_LEAPS):
+        for leap in range(_LEAPFROG_STEPS):
             momentum = momentum - size * (1 if leap else 0.5) * self._whitened(gradient)
             position = position + size * (momentum[:, None] @ self.root.mT)[:, 0]
             value, gradient = self._evaluate(position)

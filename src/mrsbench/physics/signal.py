@@ -16,6 +16,9 @@ from torch import Tensor
 from mrsbench.physics.conventions import frequency_axis_hz, to_fid, to_spectrum
 
 GAUSSIAN_RATE = math.pi**2 / (4 * math.log(2))
+# In e-foldings. Ending a decay here keeps denormal numbers, which CPUs handle very slowly, out of
+# long tails.
+LONGEST_DECAY = 30
 # Work on this many samples at a time stays within a CPU's cache.
 _CACHED_SAMPLES = 2**17
 
@@ -85,8 +88,7 @@ def voigt_decay(time_s: Tensor, lorentz_hz: Tensor, gauss_hz: Tensor) -> Tensor:
     """The magnitude of `voigt`."""
     lorentz_hz, gauss_hz = lorentz_hz[..., None], gauss_hz[..., None]
     rate = torch.addcmul(-math.pi * lorentz_hz, -GAUSSIAN_RATE * gauss_hz.square(), time_s)
-    # The floor keeps denormal numbers, which CPUs handle very slowly, out of long tails.
-    return (rate * time_s).clamp(min=-30).exp()
+    return (rate * time_s).clamp(min=-LONGEST_DECAY).exp()
 
 
 def delay(fid: Tensor, delay_s: Tensor, bandwidth_hz: float) -> Tensor:
