@@ -5,7 +5,7 @@ defaults:
   - protocol/_artefacts@stand_ins
   - _self_
 
-_target_: mrsbench.training.data.pairs.PairData
+_target_: mrsbench.methods.b0.data.PairData
 pairs: null # a CSV table of your own files
 train_size: 109
 validation_size: 64

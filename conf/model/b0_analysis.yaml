@@ -7,7 +7,7 @@ defaults:
   - override /data: b0_3t
 
 model:
-  _target_: mrsbench.training.methods.b0_analysis.AnalysisMethod
+  _target_: mrsbench.methods.b0.analysis.training.AnalysisMethod
   name: b0_analysis
   estimator:
     net:

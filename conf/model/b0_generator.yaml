@@ -5,7 +5,7 @@ defaults:
   - override /data: b0_3t
 
 model:
-  _target_: mrsbench.training.methods.b0_generator.GeneratorMethod
+  _target_: mrsbench.methods.b0.generator.training.GeneratorMethod
   name: b0_generator
   compare: [] # further generators to train and score, as in experiment=b0_table1
   probe: {field_map: null, mask: null} # a map in Hz on which to measure linewidths too

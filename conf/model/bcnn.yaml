@@ -3,7 +3,7 @@
 defaults: [_optimizer, _self_]
 
 model:
-  _target_: mrsbench.training.methods.bcnn.BcnnMethod
+  _target_: mrsbench.methods.lee.bcnn.training.BcnnMethod
   name: bcnn
   estimator:
     net:

@@ -6,7 +6,7 @@ defaults:
   - _self_
 
 model:
-  _target_: mrsbench.training.methods.supervised.DeepNetMethod
+  _target_: mrsbench.methods.rizzo.regression.training.DeepNetMethod
   name: deepnet
 
 data:

@@ -6,7 +6,7 @@ defaults:
   - /design: ensemble_mixed_2
 
 model:
-  _target_: mrsbench.training.methods.ensemble.EnsembleMethod
+  _target_: mrsbench.methods.rizzo.ensemble.training.EnsembleMethod
   name: ensemble
   members: [] # saved runs, in place of the design's members
   copies: 1

@@ -6,7 +6,7 @@ defaults:
   - _self_
 
 model:
-  _target_: mrsbench.training.methods.fid_unet.FidUnetMethod
+  _target_: mrsbench.methods.truncated.training.FidUnetMethod
   name: fid_unet
   estimator:
     net:

@@ -1,7 +1,7 @@
 # @package _global_
 # Linear-combination modelling. It has no weights, so a run only calibrates and tests it.
 model:
-  _target_: mrsbench.training.methods.fit.FitMethod
+  _target_: mrsbench.training.fit.FitMethod
   name: fit
   estimator:
     range_ppm: [0.2, 4.2]

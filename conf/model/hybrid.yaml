@@ -3,7 +3,7 @@
 defaults: [_optimizer, _self_]
 
 model:
-  _target_: mrsbench.training.methods.hybrid.HybridMethod
+  _target_: mrsbench.methods.hybrid.training.HybridMethod
   name: hybrid
   estimator:
     net:

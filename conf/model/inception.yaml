@@ -6,7 +6,7 @@ defaults:
   - _self_
 
 model:
-  _target_: mrsbench.training.methods.supervised.InceptionMethod
+  _target_: mrsbench.methods.rizzo.regression.training.InceptionMethod
   name: inception
 
 data:

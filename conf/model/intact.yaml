@@ -3,7 +3,7 @@
 defaults: [_optimizer, _self_]
 
 model:
-  _target_: mrsbench.training.methods.intact.IntactMethod
+  _target_: mrsbench.methods.lee.intact.training.IntactMethod
   name: intact
   estimator:
     net:

@@ -3,7 +3,7 @@
 defaults: [_optimizer, _isolation_nets, _self_]
 
 model:
-  _target_: mrsbench.training.methods.isolation.IsolationMethod
+  _target_: mrsbench.methods.lee.isolation.training.IsolationMethod
   name: isolation
   estimator:
     targets: null # null: all, with Cr and PCr as tCr

@@ -3,7 +3,7 @@
 defaults: [_optimizer, _self_]
 
 model:
-  _target_: mrsbench.training.methods.posterior.PosteriorMethod
+  _target_: mrsbench.methods.posterior.training.PosteriorMethod
   name: posterior
   estimator:
     net:

@@ -6,7 +6,7 @@ defaults:
   - _self_
 
 model:
-  _target_: mrsbench.training.methods.supervised.ResNetMethod
+  _target_: mrsbench.methods.rizzo.regression.training.ResNetMethod
   name: resnet
 
 data:

@@ -6,7 +6,7 @@ defaults:
   - _self_
 
 model:
-  _target_: mrsbench.training.methods.supervised.ShallowNetMethod
+  _target_: mrsbench.methods.rizzo.regression.training.ShallowNetMethod
   name: shallownet
 
 data:

@@ -3,7 +3,7 @@
 defaults: [_optimizer, _self_]
 
 model:
-  _target_: mrsbench.training.methods.superfit.SuperfitMethod
+  _target_: mrsbench.methods.superfit.training.SuperfitMethod
   name: superfit
   estimator:
     baseline_encoder:

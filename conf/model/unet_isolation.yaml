@@ -6,7 +6,7 @@ defaults:
   - _self_
 
 model:
-  _target_: mrsbench.training.methods.supervised.UNetIsolationMethod
+  _target_: mrsbench.methods.rizzo.unet_isolation.training.UNetIsolationMethod
   name: unet_isolation
 
 data:

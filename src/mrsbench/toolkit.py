@@ -5,8 +5,8 @@ from mrsbench.estimators.estimate import Estimate
 from mrsbench.estimators.supervised import AmplitudeNetwork
 from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.protocol import Task
-from mrsbench.training.methods.base import Method, MethodSettings
-from mrsbench.training.methods.supervised import SupervisedMethod
+from mrsbench.training.method import Method, MethodSettings
+from mrsbench.training.supervised import SupervisedMethod
 
 __all__ = [
     "AmplitudeNetwork",

@@ -15,6 +15,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from mrsbench.errors import InputError
 from mrsbench.schema import parse
+from mrsbench.targets import current_target
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries conf/ inside the package; a checkout has it at the top.
@@ -57,7 +58,7 @@ def build(node: DictConfig, where: str, *arguments: Any) -> Any:
     keys = plain(node)
     target = keys.pop("_target_")
     try:
-        kind: Any = hydra.utils.get_class(target)
+        kind: Any = hydra.utils.get_class(current_target(target))
     except ImportError as error:
         raise InputError(f"{where}._target_={target} cannot be imported: {error}") from error
     return kind(parse(kind.settings_type, keys, where), *arguments)

@@ -35,6 +35,7 @@ from mrsbench.evaluation.studies.base import Bench, Study
 from mrsbench.io.files import require_new, require_writable
 from mrsbench.reports.run import METRICS_FILE, publish
 from mrsbench.reports.study import REPORT_FILE, publish_study
+from mrsbench.targets import current_target
 
 
 def main(arguments: list[str]) -> None:
@@ -91,6 +92,6 @@ def _offer_trained_data(run: Path) -> None:
     except (OSError, ValueError, KeyError, TypeError, yaml.YAMLError) as error:
         raise InputError(f"{run / CONFIG_FILE} cannot be read; name the data with data=") from error
     # A run folder may come from anyone, and must not choose what gets imported.
-    if not target.startswith("mrsbench.training.data."):
+    if not current_target(target).startswith(("mrsbench.training.data.", "mrsbench.methods.")):
         raise InputError(f"the run used its own data class {target}; name the data with data=")
     ConfigStore.instance().store("trained", data, group="data")

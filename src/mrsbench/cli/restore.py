@@ -11,7 +11,7 @@ def main(arguments: list[str]) -> None:
 
     from mrsbench.io.files import require_new, require_writable
     from mrsbench.io.scan import Header
-    from mrsbench.quantification.restoration import Restoration, is_raw, load_restoring_model
+    from mrsbench.methods.truncated.files import Restoration, is_raw, load_restoring_model
 
     raw = is_raw(flags.out)
     if flags.kept_points is not None and flags.kept_points < 8:

@@ -1,1 +1,1 @@
-"""One class a method: spectra in, an Estimate out."""
+"""What estimators share, and the classical fit: spectra in, an Estimate out."""

@@ -1,7 +1,6 @@
 """What all methods share: batching, calibration, saving and loading."""
 
 import importlib
-import pkgutil
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from pathlib import Path
@@ -130,8 +129,7 @@ class Estimator(nn.Module, ABC):
 def estimator_type(kind: str) -> type[Estimator]:
     """The class of that `kind`: ours, an extension's, or one that the program has imported."""
     if kind not in _KINDS:
-        for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
-            importlib.import_module(f"{__package__}.{module.name}")
+        _import_built_in()
     if kind not in _KINDS:
         import_extensions()
     if kind not in _KINDS:
@@ -140,6 +138,13 @@ def estimator_type(kind: str) -> type[Estimator]:
             f"own, set {VARIABLE} to its folder"
         )
     return _KINDS[kind]
+
+
+def _import_built_in() -> None:
+    """Import the fit and each `estimator.py` under `methods/`, which makes their kinds known."""
+    package = Path(__file__).parents[1]
+    for file in package / "estimators" / "fit.py", *sorted(package.glob("methods/**/estimator.py")):
+        importlib.import_module(".".join(file.relative_to(package.parent).with_suffix("").parts))
 
 
 def build_estimator(kind: str, task: Task, settings: Any) -> Estimator:

@@ -1,5 +1,6 @@
 """Methods that map a real spectrum to a metabolite-only one, and regress that on the basis."""
 
+from abc import abstractmethod
 from typing import Any
 
 import torch
@@ -7,7 +8,9 @@ from torch import Tensor
 
 from mrsbench.estimators.base import Estimator, ExampleRows
 from mrsbench.estimators.estimate import Estimate
+from mrsbench.estimators.residuals import ResidualCovariance
 from mrsbench.nets.scaler import Scaler, Scaling
+from mrsbench.physics.measures import noise_sd
 from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.protocol import Task
 
@@ -66,3 +69,37 @@ class SpectrumMapping(Estimator):
                 "prediction - reconstruction": predicted - rebuilt,
             },
         }
+
+
+class DirectMapping(SpectrumMapping):
+    """One pass of a network gives the spectrum. Intervals come from its errors on known spectra."""
+
+    def __init__(
+        self, task: Task, settings: Any, input_scaling: Scaling, target_scaling: Scaling
+    ) -> None:
+        super().__init__(task, settings, input_scaling, target_scaling)
+        self.residuals = ResidualCovariance(len(task.names))
+
+    @abstractmethod
+    def scaled_spectrum(self, inputs: Tensor) -> Tensor:
+        """The network's answer [spectrum, point] to `inputs`, on the scale of `targets`."""
+
+    def predict(self, fid: Tensor) -> Estimate:
+        inputs, norm = self.inputs(fid)
+        spectrum = self.target_scaler.restore(self.scaled_spectrum(inputs)) * norm
+        covariance = self.residuals(self._noise(fid, norm)).double() * norm.double()[..., None] ** 2
+        concentrations = (spectrum @ self.regression).double()
+        curves = {"metabolites": spectrum}
+        estimate = Estimate.from_covariance(self.task.names, concentrations, covariance, curves)
+        return estimate.map(Tensor.float)
+
+    def fit_residuals(self, batch: Batch) -> None:
+        """Learn the size of the errors from spectra that the network never trained on."""
+        values = self.estimate(batch.fid).concentrations.value[:, : len(self.task.names)]
+        errors = (values - batch.concentrations_mm).to(self.device)
+        fid = batch.fid.to(self.device)
+        _, norm = self.inputs(fid)
+        self.residuals.fit(errors / norm, self._noise(fid, norm))
+
+    def _noise(self, fid: Tensor, norm: Tensor) -> Tensor:
+        return noise_sd(fid / norm, self.task.acquisition)

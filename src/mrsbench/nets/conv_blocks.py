@@ -1,11 +1,16 @@
-"""The plain convolution blocks of Lee's thesis, chapters 2 and 3."""
+"""Plain 1D convolution blocks, and the pieces that several networks share."""
 
 from collections.abc import Sequence
+from typing import Annotated
 
 import torch
+from pydantic import Field, PositiveInt
 from torch import nn
 
 from mrsbench.errors import InputError
+
+# The widths or kernel sizes of a network's layers, as a config gives them.
+Sizes = Annotated[tuple[PositiveInt, ...], Field(min_length=1)]
 
 
 def conv_blocks(

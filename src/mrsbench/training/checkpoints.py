@@ -14,7 +14,7 @@ from mrsbench.errors import InputError
 from mrsbench.io.files import atomic_path
 from mrsbench.io.models import MODEL_FILE, read_model
 from mrsbench.training.folder import CHECKPOINT_FILE
-from mrsbench.training.methods.base import Method
+from mrsbench.training.method import Method
 
 
 class SafeCheckpoints(TorchCheckpointIO):

@@ -18,6 +18,7 @@ from mrsbench.io.files import require_new, write_text
 from mrsbench.io.models import MODEL_FILE
 from mrsbench.io.tables import write_json
 from mrsbench.reports.run import METRICS_FILE
+from mrsbench.targets import current_target
 
 CONFIG_FILE = "config.yaml"
 CHECKPOINT_FILE = "checkpoints/last.ckpt"
@@ -159,6 +160,10 @@ def essentials(config: Mapping[str, Any]) -> dict[str, Any]:
 
 def differences(earlier: Mapping[str, Any], now: Mapping[str, Any]) -> str:
     """The first few earlier values that have changed, in words. Empty if none has."""
+    earlier, now = (
+        {key: current_target(value) if key.endswith("_target_") else value for key, value in each}
+        for each in (earlier.items(), now.items())
+    )
     keys = [key for key in {**earlier, **now} if repr(earlier.get(key)) != repr(now.get(key))]
     keys.sort(key=lambda key: key not in ("model.name", "data.name"))
     told = [f"{key}={earlier.get(key)} (now {now.get(key)})" for key in keys[:3]]

@@ -19,7 +19,7 @@ from mrsbench.training.callbacks import Record, Stopwatch, is_finite
 from mrsbench.training.checkpoints import start_from
 from mrsbench.training.data.base import SpectraData
 from mrsbench.training.folder import RunFolder
-from mrsbench.training.methods.base import Method
+from mrsbench.training.method import Method
 from mrsbench.training.tracking import log_outcome, tracked
 
 

@@ -18,7 +18,7 @@ from mrsbench.evaluation.assessment import assess
 from mrsbench.evaluation.calibration import calibrate
 from mrsbench.io.tables import write_json
 from mrsbench.reports.run import Outcome
-from mrsbench.training.methods.base import Method, MethodSettings
+from mrsbench.training.method import Method, MethodSettings
 
 POINTS = 32
 

@@ -1,0 +1,1 @@
+"""The CNN that trains on generated spectra, `model=b0_analysis`."""

@@ -1,0 +1,1 @@
+"""From a field map to a spectrum, `model=b0_generator`."""

@@ -1,0 +1,109 @@
+"""Maruyama's generative model: the spectrum that a voxel's field and ratios should give."""
+
+from dataclasses import dataclass
+
+import torch
+from pydantic import PositiveInt
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+from mrsbench.errors import InputError
+from mrsbench.estimators.base import Estimator
+from mrsbench.estimators.estimate import Estimate
+from mrsbench.methods.b0.generator.net import GeneratorLayout, Generators
+from mrsbench.nets.scaler import Scaler
+from mrsbench.physics.field_maps import SIDE
+from mrsbench.physics.metabolites import REFERENCE, with_sums
+from mrsbench.simulation.pairs import Pairs
+from mrsbench.simulation.protocol import Task
+
+# Spectra differ from their mean by a few percent of the span, and the nets' outputs by about 1.
+_OUTPUT_UNIT = 0.03
+
+
+@dataclass(frozen=True)
+class GeneratorSettings:
+    net: GeneratorLayout
+    patches: PositiveInt
+
+    def __post_init__(self) -> None:
+        if SIDE % self.net.slices:
+            raise InputError(f"net.slices must divide {SIDE}")
+        if self.net.pixels % self.patches:
+            raise InputError(f"patches must divide net.pixels, which is {self.net.pixels}")
+
+
+class B0Generator(Estimator):
+    """Saved and loaded as an estimator is, but it makes spectra and does not read them.
+
+    It works on scaled spectra: real, over their tCr, and in units of the training set's span.
+    """
+
+    kind = "b0_generator"
+    settings_type = GeneratorSettings
+    spectra: Tensor  # [metabolite, point]
+    reference: Tensor  # [metabolite, 1]: which make up tCr
+    means: Tensor  # [2, point]: the training set's metabolites and baseline, scaled
+    span: Tensor
+    field_sd_hz: Tensor
+
+    def __init__(self, task: Task, settings: GeneratorSettings) -> None:
+        super().__init__(task, settings)
+        names, summing = with_sums(task.names)
+        if REFERENCE not in names:
+            raise InputError("b0_generator reads ratios to tCr, so the protocol needs Cr or PCr")
+        spectra = task.target_spectra().real
+        self.register_buffer("spectra", spectra, persistent=False)
+        self.register_buffer("reference", summing[:, [names.index(REFERENCE)]], persistent=False)
+        self.register_buffer("means", torch.zeros(2, spectra.shape[1]))
+        self.register_buffer("span", torch.ones(()))
+        self.register_buffer("field_sd_hz", torch.ones(()))
+        self.ratio_scaler = Scaler(len(spectra), "per_point")
+        self.net = Generators(len(spectra), spectra.shape[1], settings.patches, settings.net)
+
+    def predict(self, fid: Tensor) -> Estimate:
+        raise InputError(
+            "a b0_generator makes spectra and cannot quantify them; train a network on its spectra "
+            "with model=b0_analysis model.generator_run=RUN_DIR"
+        )
+
+    def fit_scalers(self, pairs: Pairs) -> None:
+        reference_mm = pairs.concentrations_mm @ self.reference
+        spectra = self.task.spectrum(pairs.fid).real / reference_mm
+        self.span.copy_(spectra.max() - spectra.min())
+        self.field_sd_hz.copy_(pairs.field_hz.std().clamp(min=1e-3))
+        self.ratio_scaler.fit(pairs.concentrations_mm / reference_mm)
+        self.means.copy_(self.target_parts(pairs).mean(1))
+
+    def parts(self, field_hz: Tensor, concentrations_mm: Tensor) -> Tensor:
+        """The scaled metabolite spectrum and baseline [2, spectrum, point]."""
+        layout = self.settings.net
+        slices = field_hz.unflatten(3, (layout.slices, -1)).mean(4)
+        image = interpolate(slices.movedim(3, 1), layout.pixels, mode="bilinear")
+        ratios = self.ratio_scaler(concentrations_mm / (concentrations_mm @ self.reference))
+        outputs = torch.stack(self.net(image / self.field_sd_hz, ratios)).float()
+        return self.means[:, None] + _OUTPUT_UNIT * outputs
+
+    def target(self, pairs: Pairs) -> Tensor:
+        """The pairs' own spectra, scaled."""
+        return self.task.spectrum(pairs.fid).real / self.unit(pairs.concentrations_mm)
+
+    def target_parts(self, pairs: Pairs) -> Tensor:
+        """What `parts` aims at in the first of two steps: the basis, and the reference baseline."""
+        parts = torch.stack([pairs.concentrations_mm @ self.spectra, pairs.baseline])
+        return parts / self.unit(pairs.concentrations_mm)
+
+    @torch.no_grad()
+    def generate(self, field_hz: Tensor, concentrations_mm: Tensor) -> Tensor:
+        """Real spectra [spectrum, point] in the units of the basis, from and on the CPU."""
+        chunks = zip(
+            *(t.split(self.chunk_size) for t in (field_hz, concentrations_mm)), strict=True
+        )
+        on_device = ((hz.to(self.device), mm.to(self.device)) for hz, mm in chunks)
+        return torch.cat(
+            [(self.parts(hz, mm).sum(0) * self.unit(mm)).cpu() for hz, mm in on_device]
+        )
+
+    def unit(self, concentrations_mm: Tensor) -> Tensor:
+        """What a spectrum is divided by to scale it [spectrum, 1]."""
+        return self.span * (concentrations_mm @ self.reference)

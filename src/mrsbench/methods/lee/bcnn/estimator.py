@@ -1,0 +1,76 @@
+"""The Bayesian CNN of Lee's thesis, chapter 4."""
+
+from dataclasses import dataclass
+
+import torch
+from pydantic import PositiveInt
+from torch import Tensor
+
+from mrsbench.estimators.base import ExampleRows
+from mrsbench.estimators.estimate import Estimate
+from mrsbench.estimators.spectrum_mapping import SpectrumMapping
+from mrsbench.methods.lee.bcnn.dropout import sampling
+from mrsbench.methods.lee.bcnn.net import BayesianResNet, BayesianResNetLayout
+from mrsbench.nets.scaler import Scaling
+from mrsbench.physics.metabolites import with_sums
+from mrsbench.simulation.batch import Batch
+from mrsbench.simulation.protocol import Task
+
+_SOURCES = ("total", "aleatoric", "epistemic")
+
+
+@dataclass(frozen=True)
+class BcnnSettings:
+    net: BayesianResNetLayout
+    mc_samples: PositiveInt
+    input_scaling: Scaling
+    target_scaling: Scaling
+
+
+class Bcnn(SpectrumMapping):
+    """Adds the curves `aleatoric_sd`, `epistemic_sd` and `total_sd` (equation 4.6).
+
+    The detail `percent_uncertainty` is the thesis's: the 2 SD spectrum regressed on the magnitude
+    basis. That can come out negative, so intervals start from another figure: the concentration
+    that the SD spectrum would amount to under a metabolite's own peaks.
+    """
+
+    kind = "bcnn"
+    settings_type = BcnnSettings
+    magnitude_regression: Tensor
+    summing: Tensor
+
+    def __init__(self, task: Task, settings: BcnnSettings) -> None:
+        super().__init__(task, settings, settings.input_scaling, settings.target_scaling)
+        self.net = BayesianResNet(self.spectra.shape[1], settings.net)
+        regression = task.target_spectra().abs().double().pinverse().float()
+        self.register_buffer("magnitude_regression", regression, persistent=False)
+        self.register_buffer("summing", with_sums(task.names)[1], persistent=False)
+
+    def predict(self, fid: Tensor) -> Estimate:
+        inputs, norm = self.inputs(fid)
+        with sampling(self.net, seed=0):
+            draws = [self.net(inputs) for _ in range(self.settings.mc_samples)]
+        means, log_variances = map(torch.stack, zip(*draws, strict=True))
+        mean = means.mean(0)
+        epistemic = (means - mean).square().mean(0)
+        aleatoric = log_variances.exp().mean(0)
+        variances = aleatoric + epistemic, aleatoric, epistemic
+        curves = {
+            f"{source}_sd": variance.sqrt() * self.target_scaler.scale * norm
+            for source, variance in zip(_SOURCES, variances, strict=True)
+        }
+        curves["metabolites"] = self.target_scaler.restore(mean) * norm
+
+        concentrations = curves["metabolites"] @ self.regression
+        sd = curves["total_sd"] @ self.spectra.abs().T / self.spectra.square().sum(1)
+        uncertainty = 2 * curves["total_sd"] @ self.magnitude_regression @ self.summing
+        details = {"percent_uncertainty": 100 * uncertainty / (concentrations @ self.summing)}
+        covariance = torch.diag_embed(sd.square())
+        return Estimate.from_covariance(
+            self.task.names, concentrations, covariance, curves, details
+        )
+
+    def example_rows(self, batch: Batch, estimate: Estimate) -> ExampleRows:
+        uncertainty = {source: estimate.curves[f"{source}_sd"] for source in _SOURCES}
+        return super().example_rows(batch, estimate) | {"Uncertainty (SD)": uncertainty}

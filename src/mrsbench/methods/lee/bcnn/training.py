@@ -1,0 +1,30 @@
+"""Training of the Bayesian CNN."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from mrsbench.methods.lee.bcnn.estimator import Bcnn, BcnnSettings
+from mrsbench.simulation.batch import Batch
+from mrsbench.training.data.base import SpectraData
+from mrsbench.training.method import Method, MethodSettings
+
+
+@dataclass(frozen=True)
+class BcnnMethodSettings(MethodSettings):
+    estimator: BcnnSettings
+
+
+class BcnnMethod(Method):
+    settings_type = BcnnMethodSettings
+    estimator_type = Bcnn
+
+    def prepare(self, data: SpectraData) -> None:
+        self.estimator.fit_scalers(data.training_sample(2048))
+
+    def loss(self, batch: Batch) -> Tensor:
+        """The heteroscedastic loss of the thesis's equation 4.4."""
+        inputs, norm = self.estimator.inputs(batch.fid)
+        mean, log_variance = (output.float() for output in self.estimator.net(inputs))
+        error = mean - self.estimator.targets(batch.concentrations_mm, norm)
+        return 0.5 * (error.square() * (-log_variance).exp() + log_variance).mean()

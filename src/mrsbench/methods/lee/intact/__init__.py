@@ -1,0 +1,1 @@
+"""The intact-spectrum CNN, `model=intact`."""

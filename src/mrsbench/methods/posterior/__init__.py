@@ -1,0 +1,1 @@
+"""The amortised posterior, `model=posterior`; see docs/methods/posterior.md."""

@@ -1,0 +1,98 @@
+"""Our amortised posterior: a small network that gives a joint Gaussian over the concentrations."""
+
+from dataclasses import dataclass
+
+import torch
+from pydantic import PositiveInt
+from torch import Tensor
+
+from mrsbench.errors import InputError
+from mrsbench.estimators.base import Estimator, ExampleRows
+from mrsbench.estimators.estimate import Estimate
+from mrsbench.methods.posterior.signal_features import SignalFeatures
+from mrsbench.nets.gated_mlp import GatedMlp, GatedMlpLayout
+from mrsbench.nets.precision import full_precision
+from mrsbench.simulation.batch import Batch
+from mrsbench.simulation.protocol import Task
+
+# The covariance is a diagonal plus this many directions of each spectrum's own, after a fixed
+# mixing that is learnt.
+_OWN_DIRECTIONS = 2
+
+
+@dataclass(frozen=True)
+class PosteriorSettings:
+    """`downfield` also reads the signals beyond the window, which real scans seldom keep intact.
+
+    None reads them unless the protocol has artefacts, and so is meant for real scans.
+    """
+
+    net: GatedMlpLayout
+    components: PositiveInt
+    downfield: bool | None
+
+
+class Posterior(Estimator):
+    kind = "posterior"
+    settings_type = PosteriorSettings
+    chunk_size = 256
+    centre: Tensor
+    spread: Tensor
+
+    def __init__(self, task: Task, settings: PosteriorSettings) -> None:
+        super().__init__(task, settings)
+        count = len(task.names)
+        downfield = settings.downfield
+        if downfield is None:
+            downfield = not task.protocol.artefacts.any()
+        self.features = SignalFeatures(task, settings.components, downfield)
+        self.net = GatedMlp(self.features.count, 1 + (2 + _OWN_DIRECTIONS) * count, settings.net)
+        self.mixing = torch.nn.Parameter(torch.zeros(count, count))
+        self.directions = torch.nn.Parameter(0.05 * torch.randn(count, _OWN_DIRECTIONS))
+        self.register_buffer("centre", torch.zeros(count))
+        self.register_buffer("spread", torch.ones(count))
+
+    def fit_scales(self, clean: Batch) -> None:
+        self.features.fit(clean.fid)
+        norm = self.features(clean.fid)[1].mean()
+        self.centre.copy_(clean.concentrations_mm.mean(0) / norm)
+        self.spread.copy_(
+            (clean.concentrations_mm.std(0) / norm).clamp(min=1e-3 * self.centre.max())
+        )
+
+    def distribution(self, fid: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean [spectrum, metabolite], and a `root`: `root @ root.mT` is the covariance."""
+        with full_precision(fid):
+            features, norm = self.features(fid)
+        count = len(self.centre)
+        gain, mean, log_sd, own = self.net(features).split(
+            [1, count, count, _OWN_DIRECTIONS * count], 1
+        )
+        with full_precision(fid):
+            unit = norm * (0.2 * gain).exp()
+            lower = self.mixing.tril(-1) + torch.eye(count, device=fid.device)
+            sd = (log_sd.clamp(-8, 4) - 0.5).exp()
+            own = self.directions + 0.2 * own.unflatten(1, (count, -1))
+            root = (
+                torch.cat([lower * sd[:, None], own], dim=2)
+                * (self.spread * unit.detach())[..., None]
+            )
+            return (self.centre + self.spread * mean) * unit, root
+
+    def from_scan(self, fid: Tensor, in_mm: bool, linewidth_hz: Tensor | None = None) -> Tensor:
+        if self.features.downfield:
+            raise InputError(
+                "this posterior reads downfield signals, which differ between real scans and "
+                "simulations; train it with model.estimator.downfield=false"
+            )
+        return super().from_scan(fid, in_mm, linewidth_hz)
+
+    def predict(self, fid: Tensor) -> Estimate:
+        mean, root = self.distribution(fid)
+        return Estimate.from_covariance(self.task.names, mean, root @ root.mT)
+
+    def example_rows(self, batch: Batch, estimate: Estimate) -> ExampleRows:
+        spectra = self.task.target_spectra().real
+        predicted = estimate.select(self.task.names).concentrations.value
+        curves = {"truth": batch.concentrations_mm @ spectra, "prediction": predicted @ spectra}
+        return super().example_rows(batch, estimate) | {"Metabolites": curves}

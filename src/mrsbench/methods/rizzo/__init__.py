@@ -1,0 +1,1 @@
+"""Rizzo's networks and their ensemble; see docs/methods/rizzo.md."""

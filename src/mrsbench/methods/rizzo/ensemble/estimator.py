@@ -1,0 +1,123 @@
+"""Rizzo's stacked ensemble: a small dense network on the answers of frozen members."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from mrsbench.errors import InputError
+from mrsbench.estimators.base import Estimator, build_estimator
+from mrsbench.estimators.estimate import Estimate
+from mrsbench.estimators.supervised import Supervised
+from mrsbench.nets.conv_blocks import Sizes, zeroed
+from mrsbench.nets.scaler import Scaler
+from mrsbench.physics.metabolites import parts_of, with_sums
+from mrsbench.simulation.batch import Batch
+from mrsbench.simulation.protocol import Task
+
+
+@dataclass(frozen=True)
+class Member:
+    """The `kind` and the settings of any estimator, as a model file stores them."""
+
+    kind: str
+    settings: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class EnsembleSettings:
+    """`hidden` are the stacker's widths. Without them the members are only averaged."""
+
+    hidden: Sizes | None
+    members: tuple[Member, ...] = ()
+
+
+class Ensemble(Supervised):
+    """The stacker adds a correction to the members' average, and starts at none."""
+
+    kind = "ensemble"
+    settings_type = EnsembleSettings
+    reported: Tensor  # [member, metabolite]
+
+    def __init__(self, task: Task, settings: EnsembleSettings) -> None:
+        if len(settings.members) < 2:
+            raise InputError("an ensemble needs at least two members")
+        members = [build_estimator(each.kind, task, each.settings) for each in settings.members]
+        super().__init__(task, settings, _finest_names(task, members))
+        self.members: Any = nn.ModuleList(members)
+        reported = [[name in member.names for name in self.metabolites] for member in members]
+        self.register_buffer("reported", torch.tensor(reported), persistent=False)
+        count = len(self.metabolites)
+        self.scaler = Scaler(count, "per_point")
+        inputs = (len(members) + 1) * count
+        self.stacker = _mlp(inputs, settings.hidden, count) if settings.hidden else None
+
+    def answers(self, fid: Tensor) -> Tensor:
+        """[spectrum, member, metabolite], with 0 for what a member does not report."""
+        answers = torch.zeros(len(fid), *self.reported.shape, device=self.device)
+        for index, member in enumerate(self.members):
+            names = [name for name in self.metabolites if name in member.names]
+            values = member.estimate(fid, calibrated=False).select(names).concentrations.value
+            answers[:, index, self.reported[index]] = values.to(answers)
+        return answers
+
+    def concentrations(self, fid: Tensor) -> tuple[Tensor, Tensor]:
+        answers = self.answers(fid)
+        average = self._average(answers)
+        unit = _size(average)
+        if self.stacker is None:
+            return average, unit
+        step = self.scaler.scale * unit
+        dissent = (answers - average[:, None]) * self.reported / step[:, None]
+        inputs = torch.cat([self.scaler(average / unit), dissent.flatten(1)], dim=1)
+        return average + step * self.stacker(inputs).float(), unit
+
+    def fit_scalers(self, batch: Batch) -> None:
+        truth = batch.concentrations_mm @ self.picking
+        self.scaler.fit(truth / _size(truth))
+
+    def loss(self, batch: Batch) -> Tensor:
+        values, unit = self.concentrations(batch.fid)
+        error = values - batch.concentrations_mm @ self.picking
+        return (error / (self.scaler.scale * unit.mean())).square().mean()
+
+    def own_scores(self, batch: Batch, estimate: Estimate) -> dict[str, float]:
+        """Mean normalised RMSEs, over the metabolites that vary and that every member reports."""
+        truth = batch.concentrations_mm @ self.picking.cpu()
+        compared = self.reported.all(0).cpu() & (truth.amax(0) > truth.amin(0))
+
+        def rmse(values: Tensor) -> float:
+            error = (values.cpu() - truth).square().mean(0) / truth.var(0, correction=0)
+            return float(error[compared].sqrt().mean())
+
+        answers = self.answers(batch.fid)
+        each = [rmse(values) for values in answers.unbind(1)]
+        return {
+            "ensemble_rmse": rmse(estimate.select(self.metabolites).concentrations.value),
+            "average_rmse": rmse(self._average(answers)),
+            "best_member_rmse": min(each),
+        } | {f"member_{number}_rmse": value for number, value in enumerate(each, start=1)}
+
+    def _average(self, answers: Tensor) -> Tensor:
+        return answers.sum(1) / self.reported.sum(0)
+
+
+def _finest_names(task: Task, members: Sequence[Estimator]) -> tuple[str, ...]:
+    """Each metabolite that some member reports, and each sum that is reported without its parts."""
+    known = {name for member in members for name in member.names}
+    names = [name for name in with_sums(task.names)[0] if name in known]
+    return tuple(name for name in names if name in task.names or not known & set(parts_of(name)))
+
+
+def _size(concentrations: Tensor) -> Tensor:
+    return concentrations.abs().mean(1, keepdim=True).clamp(min=1e-30)
+
+
+def _mlp(inputs: int, hidden: Sequence[int], outputs: int) -> nn.Sequential:
+    layers = nn.Sequential()
+    for width in hidden:
+        layers.extend([nn.Linear(inputs, width), nn.ReLU()])
+        inputs = width
+    return layers.append(zeroed(nn.Linear(inputs, outputs)))

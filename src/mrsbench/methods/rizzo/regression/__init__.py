@@ -1,0 +1,1 @@
+"""The four families of direct regression: `model=shallownet`, `resnet`, `deepnet`, `inception`."""

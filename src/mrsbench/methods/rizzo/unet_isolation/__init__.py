@@ -1,0 +1,1 @@
+"""U-Nets that isolate each metabolite's spectrum, `model=unet_isolation`."""

@@ -1,0 +1,1 @@
+"""Klein's Superfit, `model=superfit`; see docs/methods/superfit.md."""

@@ -1,0 +1,1 @@
+"""Restoring truncated FIDs, `model=fid_unet`; see docs/methods/fid_unet.md."""

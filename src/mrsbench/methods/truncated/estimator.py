@@ -1,0 +1,56 @@
+"""Quantifying truncated FIDs: a U-Net restores them, and the classical fit does the rest."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from mrsbench.estimators.base import Estimator, ExampleRows
+from mrsbench.estimators.estimate import Estimate
+from mrsbench.estimators.fit import Fit, FitSettings
+from mrsbench.methods.truncated.restorer import Restorer, RestorerSettings
+from mrsbench.methods.truncated.scores import compare
+from mrsbench.simulation.batch import Batch
+from mrsbench.simulation.protocol import Task
+from mrsbench.simulation.truncation import TruncatedBatch
+
+
+class FidUnet(Estimator):
+    """Adds the curve `restored`.
+
+    The fit takes a restored FID for a measured one, so its bounds know nothing of truncation.
+    `length_factors` widens them for each length.
+    """
+
+    kind = "fid_unet"
+    settings_type = RestorerSettings
+    length_factors: Tensor  # [2, length, name]: for concentrations, and for ratios
+
+    def __init__(self, task: Task, settings: RestorerSettings) -> None:
+        super().__init__(task, settings)
+        self.restorer = Restorer(task, settings)
+        self.fit = Fit(task, FitSettings())
+        shape = 2, len(self.restorer.lengths), len(self.names)
+        self.register_buffer("length_factors", torch.ones(shape))
+
+    def predict(self, fid: Tensor) -> Estimate:
+        restored = self.restorer(fid)
+        estimate = self.fit.predict(restored)
+        for_concentrations, for_ratios = self.length_factors[:, self.restorer.length_index(fid)]
+        return replace(
+            estimate,
+            concentrations=estimate.concentrations.widened(for_concentrations),
+            ratios=estimate.ratios.widened(for_ratios),
+            curves={"restored": self.task.spectrum(restored).real},
+        )
+
+    def own_scores(self, batch: Batch, estimate: Estimate) -> dict[str, float]:
+        if not isinstance(batch, TruncatedBatch):
+            return {}
+        return compare(self.restorer, self.task, batch).scores()
+
+    def example_rows(self, batch: Batch, estimate: Estimate) -> ExampleRows:
+        restored = {"restored": estimate.curves["restored"]}
+        if isinstance(batch, TruncatedBatch):
+            restored = {"full": self.task.spectrum(batch.full_fid).real} | restored
+        return super().example_rows(batch, estimate) | {"Restored": restored}

@@ -1,1 +1,0 @@
-"""One LightningModule a method."""
