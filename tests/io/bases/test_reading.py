@@ -186,14 +186,16 @@ def test_a_basis_of_another_sequence_or_te_is_noted(saved):
     )
 
 
-def test_an_unstated_bandwidth_is_asked_for_and_a_wrong_one_refused(basis, tmp_path):
+def test_an_unstated_bandwidth_is_asked_for_or_measured(basis, tmp_path):
     for name, fid in zip(basis.names, basis.fids, strict=True):
         write_raw(tmp_path / f"{name}.RAW", fid, PRESS)
     with pytest.raises(InputError, match="--bandwidth-hz"):
         read_basis(tmp_path)
-    for bandwidth_hz in (1200, 2200, 4000):
-        with pytest.raises(InputError, match=f"read at 123.25 MHz and {bandwidth_hz} Hz"):
-            read_basis(tmp_path, replace(PRESS, bandwidth_hz=bandwidth_hz))
+    for bandwidth_hz in (1200, 2050, 4000):
+        found, notes = read_basis(tmp_path, replace(PRESS, bandwidth_hz=bandwidth_hz))
+        assert found.acquisition.bandwidth_hz == pytest.approx(2000, rel=0.001)
+        assert_same(found, basis)
+        assert "its singlets give" in notes[0]
     write_raw(tmp_path / "Lac.RAW", basis.fids[1, :256], PRESS)
     with pytest.raises(InputError, match=r"Lac \(256 points"):
         read_basis(tmp_path, PRESS)
@@ -307,3 +309,36 @@ def test_both_forms_of_the_challenge_basis_give_the_same_fids(shared_data):
     )
     names = [name for name in file.names if name != "MM"]
     assert_same(file.select(names), text.select(names), 0.001)
+
+
+def test_a_bandwidth_that_one_singlet_cannot_give_is_refused(basis, tmp_path):
+    write_raw(tmp_path / "NAA.RAW", basis.fids[2], PRESS)
+    with pytest.raises(InputError, match=r"read at 123.25 MHz and 4000 Hz"):
+        read_basis(tmp_path, replace(PRESS, bandwidth_hz=4000))
+
+
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_a_basis_that_states_nothing_is_measured_and_its_field_checked(tmp_path, mirrored):
+    own = simulate_basis(
+        ["Cr", "Lac", "NAA", "sI"], replace(PRESS, bandwidth_hz=2500, points=1024), 2
+    )
+    marker = 9 * voigt(own.acquisition.time_s(), -4.65 * 123.25, 2)
+    for name, fid in zip(own.names, (own.fids + marker).numpy(), strict=True):
+        np.savetxt(tmp_path / f"{name}.txt", np.c_[fid.real, fid.imag if mirrored else -fid.imag])
+    found, _ = read_basis(tmp_path, PRESS)
+    assert found.acquisition.bandwidth_hz == pytest.approx(2500, rel=0.001)
+    assert_same(found, own, 0.02)
+    with pytest.raises(InputError, match=r"doublets the basis is for about 1[12]\d MHz"):
+        read_basis(tmp_path, replace(PRESS, frequency_mhz=297))
+
+
+def test_a_real_basis_that_states_nothing_is_measured(shared_data):
+    found, _ = read_basis(shared_data / "bases/shaped/press30_siemens", PRESS)
+    assert found.acquisition.bandwidth_hz == pytest.approx(2500, rel=0.001)
+
+
+def test_an_encrypted_basis_is_refused_as_such(saved):
+    path = saved()
+    path.write_text(path.read_text().replace("BADELT = ", "BADELT = -"))
+    with pytest.raises(InputError, match="is encrypted"):
+        read_basis(path, PRESS)

@@ -31,6 +31,12 @@ def read_lcmodel_basis(path: Path) -> list[Element]:
     entries = [namelist for namelist in namelists if namelist.name == "BASIS"]
     if not entries:
         raise InputError(f"{path} has no $BASIS entry; it is cut off or not an LCModel basis")
+    # LCModel's manual: a negative dwell time marks an encrypted basis.
+    if (stated_number(path, fields, "BADELT") or 0) < 0:
+        raise InputError(
+            f"{path} is encrypted, so that only LCModel can read it; give a basis that is not, "
+            "or leave out --basis to have one simulated"
+        )
     if namelists[-1].name == "NMUSED":
         raise InputError(f"{path} ends before its last spectrum; it is cut off, so copy it again")
     spectra = [entry.samples(path) for entry in entries]

@@ -16,6 +16,7 @@ from mrsbench.io.bases.element_files import (
     read_raw_element,
 )
 from mrsbench.io.bases.lcmodel import read_lcmodel_basis
+from mrsbench.io.bases.spectral_width import frequency_by_coupling_mhz, spectral_width_ppm
 from mrsbench.io.bases.standardising import standardised
 from mrsbench.io.headers import checked_scan
 from mrsbench.io.scan import Header, acquisition_of
@@ -29,6 +30,9 @@ from mrsbench.physics.tables import table
 _MAX_ELEMENTS = 500
 _MAX_SAMPLES = 2**23
 _TE_TOLERANCE_MS = 1.0
+# The singlets give the spectral width this closely, and a doublet gives the field.
+_WIDTH_TOLERANCE = 0.003
+_FIELD_FACTOR = 1.25
 _NOT_ELEMENTS = ("readme", "license", "licence", "notes")
 
 Reader = Callable[[Path], list[Element]]
@@ -39,7 +43,8 @@ def read_basis(path: Path, fallback: Acquisition | None = None) -> tuple[Basis, 
 
     It comes back in our convention, with its singlets in place and one proton at amplitude 1.
     `fallback` supplies the frequency, bandwidth, sequence and TE that the files do not state,
-    and a note tells where they state another sequence or TE. The basis is not resampled to it.
+    unless the singlets show another bandwidth. A note tells where the files state another
+    sequence or TE. The basis is not resampled to `fallback`.
     """
     try:
         with np.errstate(all="ignore"):
@@ -70,10 +75,13 @@ def read_basis(path: Path, fallback: Acquisition | None = None) -> tuple[Basis, 
     if bad := [name for name, good in zip(names, usable, strict=True) if not good]:
         raise InputError(f"in the basis {path}, {', '.join(bad)} is all zero or holds NaN")
     try:
+        acquisition, grid_notes = _measured(
+            names, scan.fids[:, 0, 0].numpy(), scan.header, acquisition
+        )
         basis, notes = standardised(Basis(names, scan.fids[:, 0, 0], acquisition, 0.0))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return basis, notes + _mismatches(scan.header, fallback)
+    return basis, notes + grid_notes + _mismatches(scan.header, fallback)
 
 
 def _read_file(path: Path) -> list[Element]:
@@ -158,14 +166,43 @@ def _completed(header: Header, fallback: Acquisition | None) -> Header:
     )
 
 
+def _measured(
+    names: tuple[str, ...], fids: np.ndarray, stated: Header, assumed: Acquisition
+) -> tuple[Acquisition, tuple[str, ...]]:
+    """`assumed`, with what the files do not state corrected by the singlets, and notes on that."""
+    if stated.frequency_mhz and stated.bandwidth_hz:
+        return assumed, ()
+    mhz, hz = assumed.frequency_mhz, assumed.bandwidth_hz
+    notes = {
+        "frequency_mhz": f"The basis states no frequency, so {mhz:g} MHz is assumed.",
+        "bandwidth_hz": f"The basis states no bandwidth, so {hz:g} Hz is assumed.",
+    }
+    width_ppm = spectral_width_ppm(names, fids)
+    if width_ppm and abs(width_ppm * mhz / hz - 1) > _WIDTH_TOLERANCE:
+        if stated.bandwidth_hz:
+            mhz = hz / width_ppm
+            notes["frequency_mhz"] = (
+                f"The basis states no frequency; its singlets give {mhz:.1f} MHz."
+            )
+        else:
+            hz = mhz * width_ppm
+            notes["bandwidth_hz"] = f"The basis states no bandwidth; its singlets give {hz:.0f} Hz."
+    # With neither stated, the singlets of any field would pass, but not its multiplets.
+    if width_ppm and not (stated.frequency_mhz or stated.bandwidth_hz):
+        own_mhz = frequency_by_coupling_mhz(names, fids, width_ppm) or mhz
+        if not 1 / _FIELD_FACTOR < own_mhz / mhz < _FIELD_FACTOR:
+            raise InputError(
+                f"by its doublets the basis is for about {own_mhz:.0f} MHz, and the data are at "
+                f"{mhz:.0f} MHz; give a basis of the same field strength"
+            )
+    told = tuple(note for key, note in notes.items() if getattr(stated, key) is None)
+    return replace(assumed, frequency_mhz=mhz, bandwidth_hz=hz), told
+
+
 def _mismatches(stated: Header, data: Acquisition | None) -> tuple[str, ...]:
     if data is None:
         return ()
     notes = []
-    if stated.frequency_mhz is None:
-        notes.append(f"The basis states no frequency, so {data.frequency_mhz:g} MHz is assumed.")
-    if stated.bandwidth_hz is None:
-        notes.append(f"The basis states no bandwidth, so {data.bandwidth_hz:g} Hz is assumed.")
     if stated.sequence and stated.sequence != data.sequence:
         notes.append(f"The basis is for {stated.sequence}, but the data are {data.sequence}.")
     if stated.te_ms and data.te_ms and abs(stated.te_ms - data.te_ms) > _TE_TOLERANCE_MS:

@@ -17,7 +17,7 @@ from mrsbench.physics.metabolites import is_background
 from mrsbench.physics.signal import voigt
 from mrsbench.physics.spin_systems import spin_system
 
-_SINGLETS = ("Cr", "NAA", "PCr", "PCh", "GPC", "Cho", "NAAG", "Ace", "sI", "Gly")
+SINGLETS = ("Cr", "NAA", "PCr", "PCh", "GPC", "Cho", "NAAG", "Ace", "sI", "Gly")
 _METABOLITES_PPM = (0.5, 4.2)
 _SEARCH_PPM = 0.35
 _AREA_PPM = 0.2
@@ -51,7 +51,7 @@ def standardised(basis: Basis) -> tuple[Basis, tuple[str, ...]]:
         which = [name for name, half in zip(basis.names, halved, strict=True) if half]
         told = "" if halved.all() else f" for {', '.join(which)}"
         notes.append(f"The basis stores a halved first point{told}, which has been restored.")
-    present = [name for name in _SINGLETS if name in basis.names][:2]
+    present = [name for name in SINGLETS if name in basis.names][:2]
     if not present:
         notes.append("The basis has no known singlet, so its reference and scale are unchecked.")
         return replace(basis, fids=fids.to(torch.complex64)), tuple(notes)
@@ -102,7 +102,7 @@ def _first_point_halved(fids: Tensor, acquisition: Acquisition) -> Tensor:
 
 
 def _measure(name: str, fid: Tensor, acquisition: Acquisition) -> _Singlet:
-    ppm, protons = _strongest_singlet(name)
+    ppm, protons = strongest_singlet(name)
     # Lines that outlast the FID would ring, so they are broadened by a known amount.
     time_s = acquisition.time_s().double()
     left = float(fid[-max(len(fid) // 20, 1) :].abs().max() / fid.abs().max())
@@ -131,7 +131,7 @@ def _measure(name: str, fid: Tensor, acquisition: Acquisition) -> _Singlet:
     return _Singlet(name, found_ppm - ppm, phase, max(width_hz - extra_hz, 0.0), area)
 
 
-def _strongest_singlet(name: str) -> tuple[float, float]:
+def strongest_singlet(name: str) -> tuple[float, float]:
     """Its chemical shift and its number of protons."""
     protons: dict[float, float] = defaultdict(float)
     for group in spin_system(name):
