@@ -133,7 +133,7 @@ def jmrui(folder, data=FID, name="scan.txt", **changes):
     return folder / name
 
 
-def dicom(folder, data=FID, name="scan.dcm", **changes):
+def dicom(folder, data=FID, name="scan.dcm", edit=None, **changes):
     """The standard's enhanced class, with what Siemens XA and Philips each put in it."""
     from pydicom.dataset import Dataset, FileMetaDataset
 
@@ -190,11 +190,57 @@ def dicom(folder, data=FID, name="scan.dcm", **changes):
         "PerFrameFunctionalGroupsSequence": groups(),
         "SpectroscopyData": pairs(data, "<f4"),
     } | changes
-    (dataset,) = group(**fields)
+    (dataset,) = group(**{key: value for key, value in fields.items() if value is not None})
+    if edit:
+        edit(dataset)
     dataset.file_meta = FileMetaDataset()
     dataset.file_meta.TransferSyntaxUID = "1.2.840.10008.1.2.1"
     dataset.save_as(folder / name, enforce_file_format=True)
     return folder / name
+
+
+def csa(tags):
+    """Siemens's private header, in its second version."""
+    content = b"SV10\4\3\2\1" + struct.pack("<2I", len(tags), 77)
+    for name, values in tags.items():
+        values = values if isinstance(values, list) else [values]
+        kind = {str: b"UT", int: b"IS", float: b"DS"}[type(values[0])]
+        content += struct.pack("<64si4s3i", name.encode(), len(values), kind, 0, len(values), 77)
+        for text in (f"{value}\0".encode() for value in values):
+            size = len(text)
+            content += struct.pack("<4i", size, size, 77, size) + text + bytes(-size % 4)
+    return content
+
+
+def siemens_dicom(folder, data=FID, protocol=None, is_va=False, tags=None, **changes):
+    """The private class of software VA to VE."""
+    image = {
+        "SequenceName": "*svs_se",
+        "ImagingFrequency": MHZ,
+        "ImagedNucleus": "1H",
+        "RealDwellTime": 500000,
+        "EchoTime": 30.0,
+        "DataPointColumns": POINTS,
+        "ImageOrientationPatient": [1.0, 0.0, 0.0, 0.0, 1.0, 0.0],
+        **{key: [1.0, 2.0, 3.0] for key in ["VoiPosition", "ImagePositionPatient"]},
+        **dict.fromkeys(["VoiPhaseFoV", "VoiReadoutFoV", "VoiThickness", "SliceThickness"], 20.0),
+        **dict.fromkeys(["RepetitionTime", "InversionTime", "FlipAngle"], 90.0),
+        **dict.fromkeys(["TransmittingCoil", "ReceivingCoil"], "Head"),
+        **dict.fromkeys(["Rows", "Columns"] + ([] if is_va else ["NumberOfFrames"]), 1),
+    } | (tags or {})
+    settings = {"tSequenceFileName": '""%SiemensSeq%\\svs_se""', "alTE[0]": 30000}
+    text = lines("{} = {}\n", settings | (protocol or {}))
+    text = f"### ASCCONV BEGIN ###\n{text}### ASCCONV END ###"
+
+    def edit(dataset):
+        block = dataset.private_block(0x29, "SIEMENS CSA HEADER", create=True)
+        block.add_new(0x10, "OB", csa(image))
+        block.add_new(0x20, "OB", csa({"MrProtocol" if is_va else "MrPhoenixProtocol": text}))
+        block = dataset.private_block(0x7FE1, "SIEMENS CSA NON-IMAGE", create=True)
+        block.add_new(0x10, "OB", pairs(data.conj(), "<f4"))
+
+    private = {"SOPClassUID": "1.3.12.2.1107.5.9.1", "SpectroscopyData": None}
+    return dicom(folder, edit=edit, **private | changes)
 
 
 def twix(folder, early=0, te_us=(30000,), last_average=1, **changes):
@@ -232,16 +278,17 @@ def twix(folder, early=0, te_us=(30000,), last_average=1, **changes):
     return folder / "scan.dat"
 
 
-def pfile(folder, **changes):
-    """PROBE-P of revision 24: for each coil, a baseline, two water frames and two others."""
+def pfile(folder, revision=24, start=157276, order="<", **changes):
+    """PROBE-P: for each coil, a baseline, two water frames and two others."""
     from spec2nii.GE.ge_hdr_fields import get_pfile_hdr_fields
 
-    layout = {"_pack_": 1, "_fields_": get_pfile_hdr_fields(24)}
-    header = type("Header", (ctypes.LittleEndianStructure,), layout)()
-    samples = pairs(np.outer([0, 10, 10, 1, 1] * 3, FID.conj()), "<i4")
+    layout = {"_pack_": 1, "_fields_": get_pfile_hdr_fields(revision)}
+    kind = ctypes.LittleEndianStructure if order == "<" else ctypes.BigEndianStructure
+    header = type("Header", (kind,), layout)()
+    samples = pairs(np.outer([0, 10, 10, 1, 1] * 3, FID.conj()), f"{order}i4")
     fields = {
-        "rhr_rh_rdbm_rev": 24,
-        "rhr_rdb_hdr_off_data": 157276,
+        "rhr_rh_rdbm_rev": revision,
+        "rhr_rdb_hdr_off_data": start,
         "rhr_rh_raw_pass_size": len(samples),
         "rhr_rh_point_size": 4,
         "rhr_rh_frame_size": POINTS,
@@ -259,7 +306,7 @@ def pfile(folder, **changes):
     } | changes
     for key, value in fields.items():
         setattr(header, key, value)
-    (folder / "P00512.7").write_bytes(bytes(header).ljust(157276, b"\0") + samples)
+    (folder / "P00512.7").write_bytes(bytes(header).ljust(start, b"\0") + samples)
     return folder / "P00512.7"
 
 
@@ -298,7 +345,32 @@ def bruker(folder, **changes):
     return folder / "fid"
 
 
-def varian(folder, **changes):
+def bruker360(folder, files=None, **changes):
+    """SPECIAL in ParaVision 360. `files` has the samples of each data file, less the delay."""
+    fields = {
+        "ACQ_sw_version": "( 65 )\n<PV-360.1.1>",
+        "ACQ_size": "( 1 )\n1024",
+        "ACQ_RxFilterInfo": "( 2 )\n(4, 0, 0, 0, 0) (0, 0, 0, 0, 0)\n$$ @vis= ACQ_RxFilterInfo",
+        "PULPROG": "( 32 )\n<specialjm.ppg>",
+        "BF1": 400.3,
+        "Method": "<User:specialjm_v2>",
+        "PVM_SpecMatrix": f"( 1 )\n{POINTS + 4}",
+        "PVM_FrqWorkOffsetPpm": "( 8 )\n@8*(0)",
+        "PVM_RgValue": 101,
+        "PVM_WsMode": "VAPOR",
+        **dict.fromkeys(["PVM_DigNp", "PVM_DigShift", "GO_raw_data_format", "GO_block_size"]),
+    }
+    folder = bruker(folder, **fields | changes).parent
+    (folder / "fid").unlink()
+    for name, samples in (files or {"fid": FID}).items():
+        delayed = np.concatenate([np.zeros((*samples.shape[:-1], 4)), samples], axis=-1)
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).write_bytes(pairs(delayed, "<f8" if name.endswith(".64") else "<i4"))
+    return folder
+
+
+def varian(folder, blocks=((0, 0),) * 6, **changes):
+    """`blocks` has each one's scale and count of transients."""
     fields = {
         "comment": f'1 "{PATIENT}\nand a second line"',
         "tn": '1 "H1"',
@@ -313,7 +385,14 @@ def varian(folder, **changes):
     procpar = lines("{} 1 1 1e+09 0 0 2 1 0 1 64\n{} \n0 \n", fields)
     (folder / "procpar").write_bytes(procpar.encode("latin-1"))
     head = struct.pack(">6l2hl", 6, 1, 2 * POINTS, 4, 8 * POINTS, 8 * POINTS + 28, 0, 9, 1)
-    (folder / "fid").write_bytes(head + 6 * (bytes(28) + pairs(FID.conj(), ">f4")))
+    (folder / "fid").write_bytes(
+        head
+        + b"".join(
+            struct.pack(">h6xl16x", scale, count)
+            + pairs(FID.conj() * max(count, 1) / 2**scale, ">f4")
+            for scale, count in blocks
+        )
+    )
     return folder / "fid"
 
 
@@ -328,7 +407,7 @@ def known():
 @pytest.fixture
 def write(tmp_path):
     """`write("rda", TE=None)` is the data file of such a scan, with that change to its header."""
-    by_name = {writer.__name__: writer for writer in WRITERS}
+    by_name = {writer.__name__: writer for writer in [*WRITERS, siemens_dicom, bruker360]}
     return lambda format, folder=tmp_path, **changes: by_name[format](folder, **changes)
 
 

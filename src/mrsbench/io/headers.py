@@ -5,22 +5,24 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
 from mrsbench.errors import InputError
-from mrsbench.io.scan import SHORTEST_TE_MS, Header, Scan
-from mrsbench.io.text import parse_number
+from mrsbench.io.scan import SHORTEST_TE_MS, Header, Scan, Species
+from mrsbench.io.text import number_or_none, parse_number
 from mrsbench.physics.acquisition import SequenceName
 
 _MAX_SAMPLES = 2**29
 _POINTS = (8, 2**20)
 
 # The first match wins: sLASER sequences are often named after the PRESS that they grew from.
+# Users join their initials to a name, as in "specialjm", so only ordinary words are ruled out.
 _SEQUENCE_PATTERNS: dict[SequenceName, str] = {
-    "slaser": r"laser|sla?sr|probe-sl",
-    "special": r"(?<![a-z])speci(al)?(?![a-z])",
+    "slaser": r"laser|s[-_]?la?sr|probe-sl",
+    "special": r"special(?!i[szt]|ty|ly)|(?<![a-z])speci(?![a-z])",
     "steam": r"steam|(svs|csi)_st(?![a-z])|probe-s(?![a-z])",
     "press": r"(?<!sup)(?<!com)(?<!ex)(?<!de)press|(svs|csi)_se(?![a-z])|probe-p",
     "fid": r"(?<![a-z])fid(?![a-z]|-a\b)|fidcsi|singlepulse|s2pul",
@@ -35,6 +37,12 @@ _VENDORS = {
     "United Imaging": "uih|united imaging",
     "Canon": "canon|toshiba",
 }
+_RODENT = r"(?<![a-z])(rats?|rattus|mus|mouse|mice|rodent)(brain|head|body|coil)?(?![a-z])"
+_CLINICAL_VENDORS = ("Siemens", "Philips", "GE", "United Imaging", "Canon")
+_LIGHTEST_HUMAN_KG = 2
+# Bruker's systems for humans ended at 4 T, and those for small animals start at 4.7 T.
+_PRECLINICAL_MHZ = 190
+_TE_TOLERANCE_MS = 0.05
 _RANGES = {
     "frequency_mhz": (1, 1500, "spectrometer frequency of {:g} MHz", "--frequency-mhz"),
     "bandwidth_hz": (50, 1e6, "bandwidth of {:g} Hz", "--bandwidth-hz"),
@@ -65,6 +73,35 @@ def vendor_named(text: object) -> str | None:
     return next(found, None)
 
 
+def species_of(header: Header, coil: object, weight_kg: float | None) -> Species | None:
+    """By the coil's name, the kind of scanner or the subject's weight. A phantom has one too."""
+    is_preclinical = header.vendor == "Bruker" and (header.frequency_mhz or 0) > _PRECLINICAL_MHZ
+    if is_preclinical or re.search(_RODENT, str(coil), re.IGNORECASE):
+        return "rodent"
+    is_human = header.vendor in _CLINICAL_VENDORS and (weight_kg or 0) >= _LIGHTEST_HUMAN_KG
+    return "human" if is_human else None
+
+
+def with_header(scan: Scan, **fields: Any) -> Scan:
+    """The scan, and the water in its file, with those fields of `Header` that are not None."""
+    stated = {key: value for key, value in fields.items() if value is not None}
+    water = scan.water and with_header(scan.water, **stated)
+    return replace(scan, header=replace(scan.header, **stated), water=water)
+
+
+def with_partial_echo_times(scan: Scan, stated_ms: Sequence[float | None]) -> Scan:
+    """The scan with its TE1, TE2 and TE3, if they suit its sequence and add up to its TE."""
+    parts_ms = tuple(part for part in stated_ms if part and part > 0)
+    if abs(sum(parts_ms) - (scan.header.te_ms or 0)) > _TE_TOLERANCE_MS:
+        return scan
+    kind = (scan.header.sequence, len(parts_ms))
+    return with_header(
+        scan,
+        te1_ms=parts_ms[0] if kind == ("press", 2) else None,
+        echo_times_ms=parts_ms if kind == ("slaser", 3) else None,
+    )
+
+
 def stated_number(path: Path, fields: Mapping[str, str], *keys: str) -> float | None:
     """The number under the first of `keys` that has a value."""
     for key in keys:
@@ -83,6 +120,12 @@ def stated_count(path: Path, fields: Mapping[str, str], key: str, default: int =
     if count is None or count < 1 or not count.is_integer():
         raise InputError(f"{path} has no valid {key}; it is cut off or damaged, so export it again")
     return int(count)
+
+
+def count_or_none(value: object) -> int | None:
+    """An optional count, such as that of averages."""
+    number = number_or_none(value)
+    return int(number) if number and number >= 1 else None
 
 
 def require_proton(path: Path, nucleus: object) -> None:

@@ -4,10 +4,12 @@ from dataclasses import asdict, dataclass, replace
 from typing import Literal
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from mrsbench.errors import InputError
 from mrsbench.physics.acquisition import Acquisition, SequenceName
+from mrsbench.physics.signal import voigt
 
 # No spin echo is shorter, so a smaller TE was meant as seconds.
 SHORTEST_TE_MS = 0.5
@@ -83,6 +85,16 @@ class Scan:
     repairs: Repairs | None = None
 
 
+def from_echo(fids: Tensor, early_points: float) -> Tensor:
+    """`fids` [..., time] from `early_points` on, where a fraction of a point is interpolated."""
+    whole = round(early_points)
+    if fraction := early_points - whole:
+        # By the shift theorem. The receiver's filter has left nothing at the band's edge to ring.
+        cycles = torch.fft.fftfreq(fids.shape[-1], device=fids.device)
+        fids = torch.fft.ifft(torch.fft.fft(fids) * voigt(cycles, fraction))
+    return fids[..., whole:].contiguous()
+
+
 def acquisition_of(
     scan: Scan, overrides: Header, *, need_te: bool = True
 ) -> tuple[Acquisition, tuple[str, ...]]:
@@ -119,6 +131,8 @@ def acquisition_of(
         scan.fids.shape[-1],
         sequence,
         te_ms,
+        # The header's first echo time belongs to the header's TE, not to one from a flag.
+        te1_ms=header.te1_ms if sequence == "press" and te_ms == scan.header.te_ms else None,
         tm_ms=header.tm_ms if sequence == "steam" else None,
     )
     return acquisition, notes

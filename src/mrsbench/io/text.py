@@ -1,6 +1,7 @@
 """Text and numbers as people, scanners and Fortran write them."""
 
 import codecs
+import math
 import re
 from pathlib import Path
 
@@ -79,6 +80,15 @@ def parse_number(text: str) -> float:
     if match is None:
         raise ValueError(f"{text[:20]!r} is not a number")
     return float(f"{match[1]}e{match[2] or match[3] or 0}" if match[1] else match[0])
+
+
+def number_or_none(value: object) -> float | None:
+    """`parse_number` for an optional header field, with None for all but a finite number."""
+    try:
+        number = parse_number(str(value))
+    except ValueError:
+        return None
+    return number if math.isfinite(number) else None
 
 
 def parse_numbers(text: str) -> np.ndarray:

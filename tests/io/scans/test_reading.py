@@ -258,10 +258,11 @@ EDITS = st.lists(
 )
 
 
-@pytest.mark.parametrize("format", ["nifti", "rda", "sdat", "raw", "jmrui", "varian"])
+@pytest.mark.parametrize("format", ["nifti", "rda", "sdat", "raw", "jmrui", "varian", "bruker"])
 def test_a_damaged_header_gives_a_scan_or_a_refusal(write, format):
     path = write(format)
     headers = {"sdat": path.with_suffix(".SPAR"), "varian": path.with_name("procpar")}
+    headers["bruker"] = path.with_name("method")
     file: Path = headers.get(format, path)
     original = file.read_bytes()
 

@@ -7,7 +7,9 @@ import pytest
 
 from mrsbench.errors import InputError
 from mrsbench.io.headers import sequence_named
+from mrsbench.io.scan import Header, acquisition_of
 from mrsbench.io.scans import conversion, read_scan
+from mrsbench.preprocessing.coils import coil_weights, combine_coils
 
 
 @pytest.mark.parametrize("given", [0, 1])
@@ -112,6 +114,10 @@ def test_a_vendor_folder_reads_as_its_fid_file_does(write, format):
         ("bruker", {"ACQ_dim_desc": "( 2 )\nSpatial Spatial"}, "not a spectroscopy scan"),
         ("dicom", {"SOPClassUID": "1.2.840.10008.5.1.4.1.1.4"}, "image or report"),
         ("dicom", {"Manufacturer": "Other"}, "give it as NIfTI-MRS"),
+        ("dicom", {"Manufacturer": "Philips", "Rows": 8}, "MRSI.*SDAT"),
+        ("pfile", {"rhr_rh_rdbm_rev": 33}, "revision 33"),
+        ("pfile", {"rhr_rh_rdbm_rev": 10}, "revision 10"),
+        ("pfile", {"rhi_psdname": b"zoe_mega_press"}, r"unsupported kind"),
         ("pfile", {"rhi_psdname": b"Zoe"}, r"unsupported kind"),
     ],
 )
@@ -119,6 +125,7 @@ def test_what_cannot_be_fitted_is_refused_with_the_reason(write, format, changes
     with pytest.raises(InputError, match=reason) as refusal:
         read_scan(write(format, **changes))
     assert "zoe" not in str(refusal.value).lower()
+    assert "spec2nii" not in str(refusal.value)
 
 
 def test_an_editing_sequence_is_read_with_a_note(write):
@@ -135,6 +142,12 @@ def test_an_editing_sequence_is_read_with_a_note(write):
         ("press_to_sLASER", "slaser"),
         ("Speci", "special"),
         ("<Bruker:SINGLEPULSE>", "fid"),
+        ("<User:specialjm_v2>", "special"),
+        ("sSPECIAL", "special"),
+        ("jn_svs_special_OVS", "special"),
+        ("<User:mt_semiLASER>", "slaser"),
+        ("svs_s_lasr", "slaser"),
+        ("specialist clinic", None),
         ("water suppressed", None),
         ("depression study", None),
         ("FID-A", None),
@@ -142,3 +155,166 @@ def test_an_editing_sequence_is_read_with_a_note(write):
 )
 def test_sequences_are_known_by_their_vendors_names(name, sequence):
     assert sequence_named(name) == sequence
+
+
+def test_the_vendor_is_known_wherever_the_format_implies_it(any_format, write):
+    vendors = dict.fromkeys(["rda", "dicom", "twix"], "Siemens")
+    vendors |= dict.fromkeys(["sdat", "data_list"], "Philips")
+    vendors |= {"pfile": "GE", "bruker": "Bruker", "varian": "Varian"}
+    assert read_scan(write(any_format)).header.vendor == vendors.get(any_format)
+
+
+@pytest.mark.parametrize(
+    ("format", "changes", "field", "value"),
+    [
+        ("nifti", {"WaterSuppressed": False}, "water_suppressed", False),
+        ("nifti", {"RxCoil": "1H RatBrain"}, "species", "rodent"),
+        ("nifti", {"RxCoil": "quadrature"}, "species", None),
+        (
+            "nifti",
+            {"SequenceName": "fid", "EchoTime": 0, "AcquisitionStartTime": 0.0013},
+            "acquisition_delay_ms",
+            1.3,
+        ),
+        ("rda", {"PatientWeight": 70}, "species", "human"),
+        ("rda", {"NumberOfAverages": "64.000"}, "averages", 64),
+        ("sdat", {"mix_number": 2}, "water_suppressed", False),
+        ("pfile", {}, "water_suppressed", None),
+        (
+            "siemens_dicom",
+            {"protocol": {"sPrepPulses.ucWaterSat": "0x40"}},
+            "water_suppressed",
+            False,
+        ),
+        ("siemens_dicom", {"tags": {"MixingTime": 10.0}}, "tm_ms", 10),
+        ("varian", {"ws": '1 "n"'}, "water_suppressed", False),
+        ("varian", {"te1": "1 0.012", "te2": "1 0.018"}, "te1_ms", 12),
+        ("varian", {"te1": "1 0.012", "te2": "1 0.012"}, "te1_ms", None),
+        ("bruker", {"TE1": 14, "TE2": 16}, "te1_ms", 14),
+    ],
+)
+def test_a_header_holds_what_the_file_states(write, format, changes, field, value):
+    assert getattr(read_scan(write(format, **changes)).header, field) == value
+
+
+def test_a_stated_first_echo_time_holds_only_for_the_stated_te(write):
+    scan = read_scan(write("bruker", TE1=14, TE2=16))
+    assert acquisition_of(scan, Header())[0].te1_ms == 14
+    assert acquisition_of(scan, Header(te_ms=10))[0].te1_ms is None
+
+
+def test_nifti_starts_where_its_header_puts_the_echo(write, known):
+    scan = read_scan(write("nifti", AcquisitionStartTime=-0.004))
+    assert (scan.fids.numpy() == known.fid[8:]).all()
+
+
+@pytest.mark.parametrize("mixes", [(0, 1), (0, 0, 0, 1), (1, 0, 0, 1)])
+def test_philips_dicom_with_one_slab_gives_its_voxel_and_its_water_frames(write, known, mixes):
+    from pydicom.dataset import Dataset
+
+    def edit(dataset):
+        del dataset.VolumeLocalizationSequence[1:]
+        del dataset.PatientName, dataset.PatientBirthDate
+        volume, frames = Dataset(), [Dataset() for _ in mixes]
+        for tag, value in enumerate([0, 0, 0, 15, 20, 25, 1, 2, 3], 0x20051054):
+            volume.add_new(tag, "FL", value)
+        for frame, mix in zip(frames, mixes, strict=True):
+            frame.add_new(0x20051304, "SS", mix)
+        dataset.add_new(0x20051085, "SQ", [volume])
+        dataset.add_new(0x2005140F, "SQ", frames)
+
+    names = {"PulseSequenceName": "SPECTROSCOPY", "VolumeLocalizationTechnique": "PRIME"}
+    data = np.outer(1 + 9 * np.array(mixes), known.fid)
+    scan = read_scan(write("dicom", data=data, edit=edit, Manufacturer="Philips", **names))
+    assert (scan.fids.shape[1], scan.water.fids.shape[1]) == (mixes.count(0), mixes.count(1))
+    assert (scan.fids.numpy() == known.fid).all()
+    assert (scan.water.fids.numpy() == 10 * known.fid).all()
+    assert (scan.header.sequence, scan.header.te_ms, scan.header.tr_ms) == ("press", 30, 2000)
+    np.testing.assert_allclose(scan.affine[:3], [[25, 0, 0, -3], [0, 15, 0, -1], [0, 0, 20, 2]])
+
+
+@pytest.mark.parametrize("rows", [1, 2])
+def test_siemens_va_dicom_reads_as_later_software_does(write, known, rows):
+    grid = {"Rows": rows, "Columns": 2 * rows - 1, "PixelSpacing": [10.0, 10.0]}
+    data = np.outer(range(1, 1 + rows * grid["Columns"]), known.fid)
+    old, new = (
+        read_scan(write("siemens_dicom", data=data, is_va=is_va, tags=grid))
+        for is_va in (True, False)
+    )
+    assert (old.fids[0].numpy() == known.fid).all()
+    assert old.fids.equal(new.fids)
+    assert (old.header, old.shape) == (new.header, new.shape)
+    np.testing.assert_allclose(old.affine, new.affine, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "slots_ms", "te_ms", "parts_ms"),
+    [
+        ("eja_svs_slaser", [41.68] + [135] * 31, 41.68, None),
+        ("eja_svs_slaser", [35, 30, 40], 35, None),
+        ("svs_slaser_dkd", [8, 11, 9] + [135] * 29, 28, (8, 11, 9)),
+        ("svs_slaser_dkd", [32, 22, 16], 70, (32, 22, 16)),
+        ("svs_se", [30] + [135] * 3, 30, None),
+    ],
+)
+def test_unused_slots_do_not_count_towards_a_siemens_te(write, name, slots_ms, te_ms, parts_ms):
+    slots_us = [round(1000 * slot) for slot in slots_ms]
+    protocol = {f"alTE[{slot}]": te for slot, te in enumerate(slots_us)}
+    protocol |= {"tSequenceFileName": f'""%CustomerSeq%\\{name}""', "sSpecPara.lAutoRefScanMode": 1}
+    for path in (
+        write("siemens_dicom", protocol=protocol),
+        write("twix", tSequenceString=name, te_us=slots_us),
+    ):
+        header = read_scan(path).header
+        assert header.sequence == sequence_named(name)
+        assert (header.te_ms, header.echo_times_ms) == (te_ms, parts_ms)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"revision": 7, "start": 39984, "order": ">"},
+        {"revision": 9, "start": 61464},
+        {"revision": 9, "start": 61464, "rhr_roilenx": 20, "rhr_roileny": 20, "rhr_roilenz": 20},
+        {"revision": 11, "start": 66072},
+        {"rhi_psdname": b"/usr/g/research/probe-p_v2"},
+        {"rhi_trhc_R": 0, "rhi_brhc_R": 0, "rhi_brhc_A": 0},
+    ],
+)
+def test_old_renamed_and_unplaced_p_files_are_read(write, known, changes):
+    scan = read_scan(write("pfile", **changes))
+    assert scan.fids.shape == scan.water.fids.shape == (1, 2, 3, 64)
+    assert (scan.fids.numpy() == known.fid).all()
+    assert (scan.water.fids.numpy() == 10 * known.fid).all()
+    assert (scan.header.sequence, scan.header.te_ms) == ("press", 30)
+
+
+@pytest.mark.parametrize(
+    ("blocks", "stated", "averages"),
+    [
+        ([(0, 16)] * 6, {"nt": "1 16"}, 32),
+        ([(2, 16)] * 4 + [(0, 4)] * 2, {"nt": "1 16", "ct": "1 4"}, 32),
+        ([(0, 8)] * 6, {"nt": "1 64", "ct": "1 8"}, 16),
+    ],
+)
+def test_varian_over_its_gain_is_one_transient_at_0_db(write, known, blocks, stated, averages):
+    scan = read_scan(write("varian", blocks=blocks, gain="1 20", **stated))
+    assert (scan.header.averages, scan.notes) == (averages, ())
+    for fid in scan.fids.flatten(0, 2):
+        np.testing.assert_allclose(fid / scan.header.gain, known.fid / 10, rtol=1e-6)
+
+
+def test_a_rewritten_varian_file_is_counted_by_nt_aloud(write):
+    scan = read_scan(write("varian", blocks=[(0, 20)] * 6, nt="1 160", ct="1 8"))
+    assert scan.header.gain == 160
+    assert "nt = 160" in scan.notes[0]
+
+
+def test_the_real_slaser_files_agree(shared_data):
+    folder = shared_data / "scanners/siemens_slaser"
+    metab, dicom, twix = (read_scan(folder / f) for f in ("metab.dcm", "water.dcm", "water.dat"))
+    assert {(each.header.te_ms, each.notes) for each in (metab, dicom, twix)} == {(41.68, ())}
+    # The twix file keeps the receiver's twofold oversampling.
+    combined = combine_coils(twix.fids, coil_weights(twix.fids))[0].mean(0)[:1000:2]
+    water = dicom.fids.flatten()[:500]
+    assert abs(combined.vdot(water)) > 0.99 * combined.norm() * water.norm()

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from mrsbench.errors import InputError
-from mrsbench.io.headers import require_size
+from mrsbench.io.headers import require_size, with_header
 from mrsbench.io.scan import Scan
 from mrsbench.io.scans.nifti import arrange
 
@@ -42,7 +42,7 @@ def converting(path: Path, format: str) -> Iterator[None]:
     except (Exception, SystemExit) as error:
         raise InputError(
             f"{path} cannot be read as {format} ({type(error).__name__}); it is cut off, damaged "
-            "or of an unsupported kind. Export it again, or convert it to NIfTI-MRS with spec2nii"
+            "or of an unsupported kind. Copy it again, or export the scan in another format"
         ) from None
     finally:
         logging.disable(disabled)
@@ -62,7 +62,8 @@ def scan_with_water(
     scan = scan_of(path, by_name[main[0]], format, **metadata)
     for name in water:
         with suppress(InputError):
-            return replace(scan, water=scan_of(path, by_name[name], format, **metadata))
+            reference = scan_of(path, by_name[name], format, **metadata)
+            return replace(scan, water=with_header(reference, water_suppressed=False))
     return scan
 
 
@@ -72,6 +73,7 @@ def scan_of(path: Path, image: Any, format: str, **metadata: object) -> Scan:
     data = data.reshape(data.shape + (1,) * (4 - data.ndim))
     require_size(path, data.shape)
     dwell_s = 0.0 if "SpectralWidth" in metadata else float(image.dwelltime)
-    metadata = json.loads(image.hdr_ext.to_json()) | metadata
+    # spec2nii calls each main scan suppressed, without looking.
+    metadata = json.loads(image.hdr_ext.to_json()) | {"WaterSuppressed": None} | metadata
     affine = np.array(image.getAffine("voxel", "world"))
     return arrange(path, data, dwell_s, metadata, affine, format)

@@ -1,6 +1,6 @@
 """Spectroscopy DICOM of Siemens, Philips and United Imaging: one file, or a folder of a series."""
 
-from importlib import import_module
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +8,8 @@ from mrsbench.errors import InputError
 from mrsbench.io.headers import vendor_named
 from mrsbench.io.scan import Scan
 from mrsbench.io.scans.conversion import converting, scan_with_water
+from mrsbench.io.scans.philips_dicom import read_philips_dicom
+from mrsbench.io.scans.siemens_dicom import read_siemens_dicom
 
 # The standard's class, and the older private ones of Siemens and Philips.
 _SPECTROSCOPY_CLASSES = (
@@ -16,11 +18,6 @@ _SPECTROSCOPY_CLASSES = (
     "1.3.46.670589.11.0.0.12.1",
 )
 _UNDEFINED_LENGTH = 0xFFFFFFFF
-_CONVERTERS = {
-    "Siemens": "spec2nii.Siemens.dicomfunctions",
-    "Philips": "spec2nii.Philips.philips_dcm",
-    "United Imaging": "spec2nii.uih",
-}
 
 
 def read_dicom(path: Path) -> Scan:
@@ -30,15 +27,19 @@ def read_dicom(path: Path) -> Scan:
         raise InputError(f"{path} is a DICOM image or report, not a spectrum")
     with converting(path, "DICOM"):
         vendor = vendor_named(_identity(files[0]).get("Manufacturer"))
-        if vendor not in _CONVERTERS:
-            raise InputError(f"{path} is not from {', '.join(_CONVERTERS)}; give it as NIfTI-MRS")
-        convert = import_module(_CONVERTERS[vendor]).multi_file_dicom
+        readers = {
+            "Siemens": read_siemens_dicom,
+            "Philips": read_philips_dicom,
+            "United Imaging": _read_united_imaging,
+        }
+        if vendor not in readers:
+            raise InputError(
+                f"{path} is not from {', '.join(readers)}, whose DICOM can be read; give it as "
+                "NIfTI-MRS, as the scanner's raw file, or as LCModel RAW"
+            )
         for file in files:
             _require_whole(file)
-        # United Imaging's converter tags the dimensions of a single file itself.
-        tag = None if vendor == "United Imaging" and len(files) == 1 else "DIM_DYN"
-        images, names = convert(files, "scan", tag, False)
-        return scan_with_water(path, images, names, f"{vendor} DICOM")
+        return readers[vendor](path, files)
 
 
 def spectroscopy_series(path: Path) -> str | None:
@@ -48,6 +49,14 @@ def spectroscopy_series(path: Path) -> str | None:
         if identity.SOPClassUID not in _SPECTROSCOPY_CLASSES:
             return None
         return f"{identity.get('SeriesInstanceUID')} {identity.get('SeriesNumber')}"
+
+
+def _read_united_imaging(path: Path, files: Sequence[Path]) -> Scan:
+    from spec2nii.uih import multi_file_dicom
+
+    # The converter tags the dimensions of a single file itself.
+    images, names = multi_file_dicom(files, "scan", "DIM_DYN" if len(files) > 1 else None, False)
+    return scan_with_water(path, images, names, "United Imaging DICOM")
 
 
 def _holds_spectra(path: Path) -> bool:

@@ -18,11 +18,12 @@ from mrsbench.io.headers import (
     require_proton,
     require_size,
     sequence_named,
+    species_of,
     vendor_named,
 )
 from mrsbench.io.nifti_container import affine_mm, created, is_usable, opened, place, read_samples
-from mrsbench.io.scan import Header, Scan
-from mrsbench.io.text import decode, parse_number
+from mrsbench.io.scan import Header, Scan, from_echo
+from mrsbench.io.text import decode, number_or_none
 from mrsbench.physics.acquisition import Acquisition
 from mrsbench.physics.conventions import REFERENCE_PPM, offset_hz
 from mrsbench.physics.signal import voigt
@@ -65,14 +66,19 @@ def arrange(
     metadata: Mapping[str, Any],
     affine: np.ndarray | None,
     format: str,
+    early_points: float = 0.0,
 ) -> Scan:
-    """A scan from `data` in our convention but with NIfTI-MRS's axes and header extension."""
+    """A scan from `data` in our convention but with NIfTI-MRS's axes and header extension.
+
+    `early_points` precede the top of the echo, by the word of a vendor's header, and are dropped.
+    """
     require_proton(path, _first(metadata.get("ResonantNucleus", "1H")))
     if isinstance(k_space := metadata.get("kSpace"), list) and any(k_space):
         raise InputError(f"{path} holds k-space data; reconstruct its voxels first")
     tags, notes = _dimension_tags(path, data.shape, metadata)
     coils = [axis for axis, tag in tags.items() if tag == "DIM_COIL"]
-    averages = [axis for axis, tag in tags.items() if tag in _AVERAGE_TAGS]
+    # The steps of a phase cycle come last, and so follow one another.
+    averages = [axis for wanted in _AVERAGE_TAGS for axis, tag in tags.items() if tag == wanted]
     others = [axis for axis in tags if axis not in coils + averages]
     groups = [[0, 1, 2, *others], averages, coils, [3]]
     sizes = [[data.shape[axis] for axis in group] for group in groups]
@@ -85,6 +91,11 @@ def arrange(
         affine = None
         notes.append("The header's position is impossible, so maps are not in scanner space.")
     scan = checked_scan(path, fids, header, format, tuple(sizes[0]), affine, notes)
+    start_s = _number(metadata, "AcquisitionStartTime") or 0.0
+    if early_points := early_points or max(-start_s * (scan.header.bandwidth_hz or 0), 0):
+        if early_points > scan.fids.shape[-1] / 2:
+            raise InputError(f"{path} states that its echo comes late in the FID; it is damaged")
+        scan = replace(scan, fids=from_echo(scan.fids, round(early_points, 3)))
     return _recentred(path, scan, metadata)
 
 
@@ -225,7 +236,8 @@ def _constants(metadata: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _header(metadata: Mapping[str, Any], dwell_s: float) -> Header:
-    return Header(
+    suppressed = metadata.get("WaterSuppressed")
+    header = Header(
         frequency_mhz=_number(metadata, "SpectrometerFrequency"),
         bandwidth_hz=1 / dwell_s if dwell_s > 0 else _number(metadata, "SpectralWidth"),
         sequence=sequence_named(metadata.get("SequenceName"), metadata.get("ProtocolName")),
@@ -233,7 +245,13 @@ def _header(metadata: Mapping[str, Any], dwell_s: float) -> Header:
         tm_ms=_number(metadata, "MixingTime", 1000),
         tr_ms=_number(metadata, "RepetitionTime", 1000),
         vendor=vendor_named(metadata.get("Manufacturer")),
+        water_suppressed=suppressed if isinstance(suppressed, bool) else None,
     )
+    start_ms = _number(metadata, "AcquisitionStartTime", 1000) or 0.0
+    if header.sequence == "fid" and start_ms > 0:
+        header = replace(header, acquisition_delay_ms=max(header.te_ms or 0, 0) + start_ms)
+    species = species_of(header, metadata.get("RxCoil"), _number(metadata, "PatientWeight"))
+    return replace(header, species=species)
 
 
 def _recentred(path: Path, scan: Scan, metadata: Mapping[str, Any]) -> Scan:
@@ -256,11 +274,9 @@ def _recentred(path: Path, scan: Scan, metadata: Mapping[str, Any]) -> Scan:
 
 
 def _number(metadata: Mapping[str, Any], key: str, factor: float = 1.0) -> float | None:
-    try:
-        # Rounded, so that 0.035 s is 35 ms and not a hair more.
-        return round(factor * parse_number(str(_first(metadata.get(key)))), 9)
-    except ValueError:
-        return None
+    number = number_or_none(_first(metadata.get(key)))
+    # Rounded, so that 0.035 s is 35 ms and not a hair more.
+    return None if number is None else round(factor * number, 9)
 
 
 def _first(value: object) -> object:

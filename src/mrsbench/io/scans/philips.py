@@ -5,7 +5,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from mrsbench.errors import InputError
-from mrsbench.io.headers import require_proton, require_size, stated_count, stated_number
+from mrsbench.io.headers import (
+    count_or_none,
+    require_proton,
+    require_size,
+    stated_count,
+    stated_number,
+    with_header,
+)
 from mrsbench.io.scan import Scan
 from mrsbench.io.scans.conversion import converting, scan_of
 from mrsbench.io.scans.discovery import partner
@@ -38,6 +45,12 @@ def read_sdat(path: Path) -> Scan:
         clean.write_text(_clean_header(spar, fields), "ascii")
         (image,), _ = read_sdat_spar_pair(sdat, clean, tags=["DIM_DYN" if rows > 1 else None])
         scan = scan_of(path, image, _FORMAT, **_metadata(spar, fields))
+    scan = with_header(
+        scan,
+        averages=count_or_none(fields.get("averages")),
+        # The second "mix" is the water reference. The first may be either.
+        water_suppressed=False if count_or_none(fields.get("mix_number")) == 2 else None,
+    )
     if fields.get("phase_encoding_enable", "").lower() == "yes" and rows > 1:
         return _as_grid(spar, scan, fields)
     return scan
@@ -64,7 +77,8 @@ def read_data_list(path: Path) -> Scan:
             for image, name in zip(images, names, strict=True)
             if name in ("STD_0", "STD_1")
         }
-        return replace(scans["STD_0"], water=scans.get("STD_1"))
+        water = scans.get("STD_1")
+        return replace(scans["STD_0"], water=water and with_header(water, water_suppressed=False))
 
 
 def _beside(path: Path, suffix: str) -> Path:
@@ -79,6 +93,7 @@ def _metadata(spar: Path, fields: dict[str, str]) -> dict[str, object]:
         "SpectrometerFrequency": (stated_number(spar, fields, "synthesizer_frequency") or 0) / 1e6,
         "SpectralWidth": stated_number(spar, fields, "sample_frequency"),
         "ProtocolName": fields.get("scan_id"),
+        "Manufacturer": "Philips",
     }
 
 

@@ -7,7 +7,14 @@ import tempfile
 from pathlib import Path
 
 from mrsbench.errors import InputError
-from mrsbench.io.headers import require_proton, require_size, stated_count, stated_number
+from mrsbench.io.headers import (
+    count_or_none,
+    require_proton,
+    require_size,
+    stated_count,
+    stated_number,
+    with_header,
+)
 from mrsbench.io.scan import Scan
 from mrsbench.io.scans.conversion import converting, scan_of
 from mrsbench.io.text import decode, parse_fields, read_bytes
@@ -54,7 +61,7 @@ def read_rda(path: Path) -> Scan:
             shutil.copyfileobj(source, target)
         (image,), _ = convert_rda(clean, None, False)
         dwell_us = stated_number(path, fields, "DwellTime")
-        return scan_of(
+        scan = scan_of(
             path,
             image,
             _FORMAT,
@@ -62,7 +69,10 @@ def read_rda(path: Path) -> Scan:
             SpectralWidth=1e6 / dwell_us if dwell_us else None,
             SequenceName=fields.get("SequenceName"),
             ProtocolName=fields.get("ProtocolName"),
+            PatientWeight=fields.get("PatientWeight"),
+            Manufacturer="Siemens",
         )
+    return with_header(scan, averages=count_or_none(fields.get("NumberOfAverages")))
 
 
 def _clean_header(path: Path, fields: dict[str, str], counts: dict[str, int]) -> bytes:

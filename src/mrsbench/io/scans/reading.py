@@ -8,15 +8,16 @@ import numpy as np
 from mrsbench.errors import InputError
 from mrsbench.io.lcmodel.raw import read_raw
 from mrsbench.io.scan import Scan
+from mrsbench.io.scans.bruker import read_bruker
 from mrsbench.io.scans.dicom import read_dicom
 from mrsbench.io.scans.discovery import Format, format_of
+from mrsbench.io.scans.ge import read_pfile
 from mrsbench.io.scans.jmrui import read_jmrui
 from mrsbench.io.scans.nifti import read_nifti
 from mrsbench.io.scans.philips import read_data_list, read_sdat
 from mrsbench.io.scans.rda import read_rda
 from mrsbench.io.scans.twix import read_twix
 from mrsbench.io.scans.varian import read_varian
-from mrsbench.io.scans.vendors import read_bruker, read_pfile
 
 _MAX_FILE_BYTES = 16 * 2**30
 _READERS: dict[Format, Callable[[Path], Scan]] = {

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from mrsbench.errors import InputError
-from mrsbench.io.headers import require_size, sequence_named
-from mrsbench.io.scan import Scan
+from mrsbench.io.headers import require_size
+from mrsbench.io.scan import Scan, from_echo
 from mrsbench.io.scans.conversion import converting, scan_with_water
+from mrsbench.io.scans.siemens import PRODUCT_SEQUENCES, protocol_metadata, with_protocol
 
 _FORMAT = "Siemens twix"
-_PRODUCT_SEQUENCES = ("svs_se", "svs_st")
 
 
 def read_twix(path: Path) -> Scan:
@@ -28,13 +28,12 @@ def read_twix(path: Path) -> Scan:
         require_size(path, twix.image.fullSize)
         overrides = {"dims": (None,) * 3, "tags": (None,) * 3}
         images, names = spec2nii.process_twix(twix, "scan", "", "image", overrides, quiet=True)
-        sequence, metadata = spec2nii.seq_name(twix.hdr), {}
-        if sequence_named(sequence) == "slaser" and spec2nii.xa_or_vx(twix.hdr) == "vx":
-            # Its TE is stored in parts, which spec2nii adds up for DICOM but not for twix.
-            parts_us = [te for key, te in twix.hdr["Phoenix"].items() if key[0] == "alTE"]
-            metadata["EchoTime"] = sum(parts_us) / 1e6
-        scan = scan_with_water(path, images, names, _FORMAT, **metadata)
-        early = _samples_before_echo(twix) if sequence in _PRODUCT_SEQUENCES else 0
+        sequence, protocol = spec2nii.seq_name(twix.hdr), _protocol(twix)
+        scan = scan_with_water(
+            path, images, names, _FORMAT, **protocol_metadata(protocol, sequence)
+        )
+        scan = with_protocol(scan, protocol, sequence)
+        early = _samples_before_echo(twix) if sequence in PRODUCT_SEQUENCES else 0
         return _from_echo(scan, early) if 0 < early < scan.fids.shape[-1] // 4 else scan
 
 
@@ -51,6 +50,15 @@ def _measurement(path: Path) -> Any:
     return twix[-1] if isinstance(twix, list) else twix
 
 
+def _protocol(twix: Any) -> dict[str, str]:
+    """Spelled as in the file: mapVBVD splits `alTE[0]` into ("alTE", "0")."""
+    return {
+        re.sub(r"\.(\d+)", r"[\1]", ".".join(key)): str(value).strip('"').removesuffix(".0")
+        for key, value in twix.hdr["Phoenix"].items()
+        if isinstance(key, tuple)
+    }
+
+
 def _samples_before_echo(twix: Any) -> int:
     """Siemens's own sequences start sampling early. The count is where FID-A looks for it."""
     if re.search(r"syngo MR (E|XA)\d", twix.hdr["Dicom"]["SoftwareVersions"]):
@@ -61,7 +69,7 @@ def _samples_before_echo(twix: Any) -> int:
 def _from_echo(scan: Scan, early: int) -> Scan:
     return replace(
         scan,
-        fids=scan.fids[..., early:].contiguous(),
+        fids=from_echo(scan.fids, early),
         notes=(*scan.notes, f"The {early} samples before the top of the echo were dropped."),
         water=scan.water and _from_echo(scan.water, early),
     )
