@@ -55,12 +55,14 @@ class Repairs:
     """What was undone in a scan's FIDs, so that they start at the echo's top and hold raw noise.
 
     Attributes:
-        early_points: Points dropped from the start: a digital filter's delay, or the echo's rise.
+        delay_points: Empty points dropped from the start, which a digital filter had put there.
+        early_ms: The time dropped after those, in which the echo rose to its top.
         filled_points: Zeros dropped from the end.
         apodised: Whether the FIDs had been multiplied by a decaying window.
     """
 
-    early_points: float = 0.0
+    delay_points: int = 0
+    early_ms: float = 0.0
     filled_points: int = 0
     apodised: bool = False
 

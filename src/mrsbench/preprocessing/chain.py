@@ -1,5 +1,6 @@
 """From a scanner's FIDs to one clean FID a spectrum. A step that does not apply is skipped."""
 
+import math
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -10,8 +11,10 @@ from mrsbench.io.scan import Repairs
 from mrsbench.physics.acquisition import Acquisition
 from mrsbench.physics.basis import Basis
 from mrsbench.physics.resampling import resample
-from mrsbench.preprocessing.averaging import average
+from mrsbench.preprocessing.averaging import align, average
 from mrsbench.preprocessing.coils import coil_weights, combine_coils
+from mrsbench.preprocessing.cycles import combine_cycles, find_cycle
+from mrsbench.preprocessing.outliers import bursts_among, unsuppressed_among
 from mrsbench.preprocessing.referencing import ReferenceSearch
 from mrsbench.preprocessing.water_reference import eddy_correction, water_amplitude
 from mrsbench.preprocessing.water_removal import remove_water, water_peak
@@ -44,6 +47,7 @@ class Recipe:
         eddy_currents: The water scan's phase is taken off.
         wet: The scan is water, unless a fit finds a brain in it.
         cycle: How many consecutive transients make one whole phase cycle or ISIS scheme.
+        phase_step_rad: The phase that the signal gains with each of those, and that is taken off.
         repairs: What `repair_sampling` undid. Its sentences are among the scan's own notes.
     """
 
@@ -51,6 +55,7 @@ class Recipe:
     eddy_currents: bool = False
     wet: bool = False
     cycle: int = 1
+    phase_step_rad: float = 0.0
     repairs: Repairs = field(default_factory=Repairs)
 
     @property
@@ -58,6 +63,11 @@ class Recipe:
         """Sentences for the user on how the transients were combined."""
         if self.cycle == 1:
             return ()
+        if self.phase_step_rad:
+            return (
+                f"The signal turns by {math.degrees(self.phase_step_rad):.0f} degrees from one "
+                f"transient to the next. That was undone, and each {self.cycle} were combined.",
+            )
         return (
             f"The transients are steps of a phase cycle or of ISIS, so each {self.cycle} were "
             "combined before they were aligned.",
@@ -76,9 +86,10 @@ class Clean:
     Attributes:
         fid: [spectrum, time], and zero if it was unusable.
         water: [spectrum], the water scan's amplitude, or NaN without one.
-        drift_hz: [spectrum, average], each transient's frequency less that of the average. It is
-            NaN for one that was left out, or too faint to be aligned.
-        corrupted: [spectrum, average], true for those dropped as unlike the others.
+        drift_hz: [spectrum, average], each transient's frequency less that at the scan's start. It
+            is NaN for one that was left out, or too faint to be aligned.
+        corrupted: [spectrum, average], true for those dropped as not finite or unlike the others,
+            or because their cycle is not whole.
         unsuppressed: [spectrum, average], true for those taken out as unsuppressed water.
     """
 
@@ -99,14 +110,20 @@ class Preprocessor:
     def recipe(
         self, fids: Tensor, water: WaterScan | None = None, repairs: Repairs | None = None
     ) -> Recipe:
-        """Decide on a scan from some of its spectra, and refuse one that is a water scan."""
-        return replace(self._choices(fids, water), repairs=repairs or Repairs())
+        """Decide on a scan from some of its spectra, and refuse one that is a water scan.
 
-    def _choices(self, fids: Tensor, water: WaterScan | None) -> Recipe:
-        fid, reference = self._combined(fids, water)
+        Args:
+            fids: [spectrum, average, coil, time], with all of the scan's transients.
+            water: The water scan of those spectra.
+            repairs: The scan's, from `repair_sampling`.
+        """
+        cycle, step_rad = _cycle(_screened(fids, self.acquisition)[0], self.acquisition)
+        recipe = Recipe(cycle=cycle, phase_step_rad=step_rad, repairs=repairs or Repairs())
+        clean, reference = self._combined(fids, recipe, water)
+        fid = clean.fid
         usable = fid.any(1)
         if not usable.any():
-            return Recipe()
+            return recipe
         fid = fid[usable] / fid.abs().max()
         dry = remove_water(fid, self.acquisition)
         wet_height = water_peak(fid, self.acquisition)[1]
@@ -118,30 +135,35 @@ class Preprocessor:
             return float(self._search(candidate).score.sum())
 
         mirrored = match(dry.conj()) > _MIRROR_GAIN * match(dry)
-        wet = wetness > _WET
+        recipe = replace(recipe, mirrored=mirrored, wet=wetness > _WET)
         if reference is None or water is None:
-            return Recipe(mirrored, wet=wet)
+            return recipe
         corrected = remove_water(fid * self._eddy(reference, water)[usable], self.acquisition)
         plain, corrected = (dry.conj(), corrected.conj()) if mirrored else (dry, corrected)
-        return Recipe(mirrored, match(corrected) > _EDDY_LOSS * match(plain), wet)
+        return replace(recipe, eddy_currents=match(corrected) > _EDDY_LOSS * match(plain))
 
     def __call__(self, fids: Tensor, recipe: Recipe, water: WaterScan | None = None) -> Clean:
         """Clean `fids` [spectrum, average, coil, time]."""
-        fid, reference = self._combined(fids, water)
-        amplitude = torch.full_like(fid[:, 0].real, torch.nan)
+        clean, reference = self._combined(fids, recipe, water)
+        fid, amplitude = clean.fid, clean.water
         if reference is not None and water is not None:
             amplitude = water_amplitude(reference, water.acquisition)
             if recipe.eddy_currents:
                 fid = fid * self._eddy(reference, water)
         if recipe.mirrored:
             fid = fid.conj().resolve_conj()
-        drift_hz = torch.full(fids.shape[:2], torch.nan, device=fids.device)
-        none = torch.zeros_like(drift_hz, dtype=torch.bool)
-        return Clean(remove_water(fid, self.acquisition), amplitude, drift_hz, none, none)
+        return replace(clean, fid=remove_water(fid, self.acquisition), water=amplitude)
 
-    def _combined(self, fids: Tensor, water: WaterScan | None) -> tuple[Tensor, Tensor | None]:
-        fids = _finite(fids)
-        reference = None if water is None else _finite(water.fids).expand(len(fids), -1, -1, -1)
+    def _combined(
+        self, fids: Tensor, recipe: Recipe, water: WaterScan | None
+    ) -> tuple[Clean, Tensor | None]:
+        """The average over coils and transients, and that of the water [spectrum, time]."""
+        stored = fids
+        fids, unsuppressed = _screened(fids, self.acquisition)
+        fids = combine_cycles(fids, recipe.cycle, recipe.phase_step_rad)
+        reference = (
+            None if water is None else _whole_cycles(water, recipe).expand(len(fids), -1, -1, -1)
+        )
         coils = fids.shape[2]
         if reference is not None and reference.shape[2] != coils:
             raise InputError(
@@ -153,13 +175,59 @@ class Preprocessor:
             fids = combine_coils(fids, weights)[:, :, None]
             if reference is not None:
                 reference = combine_coils(reference, weights)[:, :, None]
-        fid = average(fids[:, :, 0], self.acquisition)
+        aligned = align(fids[:, :, 0], self.acquisition)
         if reference is not None and water is not None:
             reference = average(reference[:, :, 0], water.acquisition, suppressed=False)
-        return fid, reference
+
+        def of_each_transient(of_cycles: Tensor, at_end: float) -> Tensor:
+            repeated = of_cycles.repeat_interleave(recipe.cycle, 1)[:, : stored.shape[1]]
+            return torch.nn.functional.pad(
+                repeated, (0, stored.shape[1] - repeated.shape[1]), value=at_end
+            )
+
+        corrupted = torch.zeros_like(unsuppressed)
+        if stored.shape[1] > 1:
+            used = of_each_transient(aligned.fids.any(2), False)
+            corrupted = stored.flatten(2).any(2) & ~used & ~unsuppressed
+        no_water = torch.full((len(fids),), torch.nan, device=fids.device)
+        drift_hz = of_each_transient(aligned.drift_hz, torch.nan)
+        return Clean(aligned.mean(), no_water, drift_hz, corrupted, unsuppressed), reference
 
     def _eddy(self, reference: Tensor, water: WaterScan) -> Tensor:
         return eddy_correction(resample(reference, water.acquisition, self.acquisition))
+
+
+def _screened(
+    fids: Tensor, acquisition: Acquisition, suppressed: bool = True
+) -> tuple[Tensor, Tensor]:
+    """`fids` with zeros for the transients that are plainly unusable, and which were water.
+
+    This comes first, as a burst or water would decide the weights of the coils.
+    """
+    fids = _finite(fids)
+    unsuppressed = torch.zeros(fids.shape[:2], dtype=torch.bool, device=fids.device)
+    if fids.shape[1] == 1:
+        return fids, unsuppressed
+    if suppressed:
+        unsuppressed = unsuppressed_among(fids, acquisition)
+        fids = fids.masked_fill(unsuppressed[..., None, None], 0)
+    return fids.masked_fill(bursts_among(fids, acquisition)[..., None, None], 0), unsuppressed
+
+
+def _cycle(
+    fids: Tensor, acquisition: Acquisition, suppressed: bool = True, expected: int = 1
+) -> tuple[int, float]:
+    if fids.shape[1] == 1:
+        return 1, 0.0
+    combined = combine_coils(fids, coil_weights(fids)) if fids.shape[2] > 1 else fids[:, :, 0]
+    return find_cycle(combined, acquisition, suppressed, expected)
+
+
+def _whole_cycles(water: WaterScan, recipe: Recipe) -> Tensor:
+    """Water may have a cycle of its own. If it is too short to show one, it has the scan's."""
+    fids, _ = _screened(water.fids, water.acquisition, suppressed=False)
+    expected = 1 if recipe.phase_step_rad else recipe.cycle
+    return combine_cycles(fids, *_cycle(fids, water.acquisition, False, expected))
 
 
 def _finite(fids: Tensor) -> Tensor:
