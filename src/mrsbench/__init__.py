@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from mrsbench.errors import InputError
 
 if TYPE_CHECKING:
-    from mrsbench.estimators.base import load_estimator
+    from mrsbench.quantification.models import load_named_model as load_estimator
     from mrsbench.quantification.scans import quantify
     from mrsbench.quantification.units import WaterScaling
 
@@ -14,13 +14,14 @@ __all__ = ["InputError", "WaterScaling", "load_estimator", "quantify"]
 
 # Imported on first use, so that `mrsbench --help` does not wait for torch.
 _HOMES = {
-    "WaterScaling": "quantification.units",
-    "load_estimator": "estimators.base",
-    "quantify": "quantification.scans",
+    "WaterScaling": ("quantification.units", "WaterScaling"),
+    "load_estimator": ("quantification.models", "load_named_model"),
+    "quantify": ("quantification.scans", "quantify"),
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'mrsbench' has no attribute {name!r}")
-    return getattr(import_module(f"mrsbench.{_HOMES[name]}"), name)
+    module, own_name = _HOMES[name]
+    return getattr(import_module(f"mrsbench.{module}"), own_name)

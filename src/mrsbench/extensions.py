@@ -32,3 +32,13 @@ def import_extensions() -> None:
     for folder in extension_folders():
         for file in sorted(folder.glob("[!.]*.py")):
             importlib.import_module(file.stem)
+
+
+def import_built_in(pattern: str) -> None:
+    """Import our own files that match the glob `pattern`, so that their classes are known.
+
+    The core thus finds a built-in method as it finds a user's, without naming it.
+    """
+    package = Path(__file__).parent
+    for file in sorted(package.glob(pattern)):
+        importlib.import_module(".".join(file.relative_to(package.parent).with_suffix("").parts))

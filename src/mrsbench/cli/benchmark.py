@@ -18,7 +18,7 @@ import re
 from pathlib import Path
 
 from mrsbench.cli.config import answer_help, build, compose, config_errors, plain, take_path
-from mrsbench.cli.entrants import Nursery
+from mrsbench.cli.entrants import BenchmarkRuns
 from mrsbench.errors import InputError
 from mrsbench.evaluation.leaderboard.board import Board, BoardSettings
 from mrsbench.evaluation.leaderboard.memory import Memory
@@ -50,8 +50,8 @@ def main(arguments: list[str]) -> None:
     board = Board(settings, data.task, Memory(out / "memory"))
     if not any(argument.startswith("data=") for argument in for_training):
         for_training.insert(0, f"data={data.settings.name}")
-    nursery = Nursery(out / "runs", data.task, for_training)
-    entrants, refused = nursery.gather(parse(list[str], keys["models"], "models"))
+    runs = BenchmarkRuns(out / "runs", data.task, for_training)
+    entrants, refused = runs.gather(parse(list[str], keys["models"], "models"))
 
     results = []
     for track in board.tracks:

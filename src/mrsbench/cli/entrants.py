@@ -20,7 +20,7 @@ from mrsbench.training.folder import TIMING_FILE
 _INTERRUPTED = 130
 
 
-class Nursery:
+class BenchmarkRuns:
     """A run's folder is named after its overrides, so other settings never reuse it."""
 
     def __init__(self, folder: Path, task: Task, overrides: Sequence[str]) -> None:

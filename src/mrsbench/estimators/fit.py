@@ -4,11 +4,9 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from mrsbench.estimators.base import Estimator, ExampleRows
+from mrsbench.estimators.base import Estimator
 from mrsbench.estimators.estimate import Estimate
-from mrsbench.fitting.decomposition import decompose
 from mrsbench.fitting.fitter import FitSettings, FitState, Fitter
-from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.protocol import Task
 
 __all__ = ["Fit", "FitSettings", "estimate_of"]
@@ -33,16 +31,6 @@ class Fit(Estimator):
 
     def predict(self, fid: Tensor) -> Estimate:
         return estimate_of(self.fitter, self.solve(self.fitter, fid)).select(self.names)
-
-    def example_rows(self, batch: Batch, estimate: Estimate) -> ExampleRows:
-        fid, window = batch.fid.to(self.device), self.task.protocol.window
-        parts = decompose(self.fitter.model, self.solve(self.fitter, fid), fid, window.fft_points)
-        shown = window.indices(self.task.acquisition)
-        data, fit, baseline = (c[:, shown].cpu() for c in (parts.data, parts.fit, parts.baseline))
-        return {
-            "Fit": {"data": data, "fit": fit, "baseline": baseline},
-            "Residual": {"residual": data - fit},
-        }
 
 
 def estimate_of(fitter: Fitter, state: FitState) -> Estimate:

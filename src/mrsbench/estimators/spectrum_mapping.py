@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mrsbench.estimators.base import Estimator, ExampleRows
+from mrsbench.estimators.base import Estimator
 from mrsbench.estimators.estimate import Estimate
 from mrsbench.estimators.residuals import ResidualCovariance
 from mrsbench.nets.scaler import Scaler, Scaling
@@ -52,23 +52,6 @@ class SpectrumMapping(Estimator):
         spectrum, norm = normalised(self.task.spectrum(batch.fid).real)
         self.input_scaler.fit(spectrum)
         self.target_scaler.fit(batch.concentrations_mm @ self.spectra / norm)
-
-    def own_scores(self, batch: Batch, estimate: Estimate) -> dict[str, float]:
-        truth = batch.concentrations_mm @ self.spectra.cpu()
-        error = (estimate.curves["metabolites"] - truth).square().mean(1) / truth.square().mean(1)
-        return {"percent_mse": 100 * float(error.mean())}
-
-    def example_rows(self, batch: Batch, estimate: Estimate) -> ExampleRows:
-        truth = batch.concentrations_mm @ self.spectra.cpu()
-        predicted = estimate.curves["metabolites"]
-        rebuilt = predicted @ self.regression.cpu() @ self.spectra.cpu()
-        return super().example_rows(batch, estimate) | {
-            "Metabolites": {"truth": truth, "prediction": predicted, "reconstruction": rebuilt},
-            "Differences": {
-                "truth - prediction": truth - predicted,
-                "prediction - reconstruction": predicted - rebuilt,
-            },
-        }
 
 
 class DirectMapping(SpectrumMapping):

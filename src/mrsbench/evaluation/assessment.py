@@ -8,9 +8,10 @@ from typing import Any
 from torch import Tensor
 
 from mrsbench.errors import InputError
-from mrsbench.estimators.base import Estimator, ExampleRows
+from mrsbench.estimators.base import Estimator, evaluating
 from mrsbench.estimators.estimate import Estimate
 from mrsbench.evaluation.metrics import Scores, score
+from mrsbench.evaluation.scoring import ExampleRows, scoring_of
 from mrsbench.evaluation.truth import Truth, in_common
 from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.protocol import Task
@@ -56,20 +57,25 @@ def assess(estimator: Estimator, task: Task, test: Batch, prior_mean_mm: Tensor)
     varying = [math.sqrt(1 - row["r2"]) for row in metabolites if not math.isnan(row["r2"])]
     scalars["mean_normalised_rmse"] = statistics.fmean(varying or [math.nan])
     test = _as_metabolites_of(estimator.task, task, test)
-    for key, column in estimator.own_metabolite_scores(test, whole).items():
-        for name, row in scores.items():
-            row[key] = float(column[whole.names.index(name)])
     by_snr = test.snr.argsort(stable=True)
     rows = by_snr[[len(test) * (2 * i + 1) // (2 * _EXAMPLES) for i in range(_EXAMPLES)]]
+    scoring = scoring_of(estimator)
+    with evaluating(estimator):
+        by_metabolite = scoring.metabolite_scores(test, whole)
+        overall = scoring.scores(test, whole) | estimator.own_scores(test, whole)
+        example_rows = scoring.example_rows(test[rows], whole[rows])
+    for key, column in by_metabolite.items():
+        for name, row in scores.items():
+            row[key] = float(column[whole.names.index(name)])
     return Assessment(
         estimate,
         truth,
         scores,
-        {"spectra": len(test), **scalars, **estimator.own_scores(test, whole)},
+        {"spectra": len(test), **scalars, **overall},
         test.snr,
         estimator.task.ppm(),
         test[rows],
-        estimator.example_rows(test[rows], whole[rows]),
+        example_rows,
         tuple(name for name in estimator.prior_driven() if name in scores),
     )
 

@@ -1,18 +1,47 @@
-"""Which method quantifies a scan."""
+"""The models that a user names, and which of them quantifies a scan."""
 
 import os
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from mrsbench.errors import InputError
 from mrsbench.estimators.base import Estimator, load_estimator
 from mrsbench.estimators.fit import Fit
+from mrsbench.estimators.saved import load_model
+from mrsbench.io.models import MODEL_FILE
 from mrsbench.physics.acquisition import Acquisition
 
 WEIGHTS = Path(__file__).parents[1] / "weights"
 # As accurate as the fit and faster. Where no weights suit a scan, the fit takes its place.
 _DEFAULT = "hybrid"
 _SHIPPED = (_DEFAULT, "posterior")
+# Without a scan to choose by, the bare name of a shipped method means its weights for this.
+_USUAL_PROTOCOL = "invivo3t"
+
+
+def load_named_model(path: str | os.PathLike[str]) -> Any:
+    """Load a trained model onto the CPU. This is `mrsbench.load_estimator`.
+
+    Args:
+        path: A run folder, a model file, or the name of a shipped model, such as
+            "posterior_rat94t". "hybrid" and "posterior" alone are those for the human brain at
+            3 T. A file or a finished run of the same name comes first.
+
+    Returns:
+        The model, of the class that its `kind` names. One that quantifies is an `Estimator`.
+    """
+    given = Path(path).expanduser()
+    if not isinstance(path, str) or given.is_file() or (given / MODEL_FILE).is_file():
+        return load_model(given)
+    shipped = {file.stem: file for file in sorted(WEIGHTS.glob("*.safetensors"))}
+    if file := shipped.get(path) or shipped.get(f"{path}_{_USUAL_PROTOCOL}"):
+        return load_model(file)
+    if path == Fit.kind:
+        raise InputError("the fit has no weights to load; use mrsbench.quantify(FILE, model='fit')")
+    raise InputError(
+        f"there is no model {path}; give {', '.join(shipped)} or the folder of a finished run"
+    )
 
 
 class ModelChoice:

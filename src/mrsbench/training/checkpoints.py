@@ -11,10 +11,11 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from torch import Tensor
 
 from mrsbench.errors import InputError
+from mrsbench.estimators.saved import SavedModel
 from mrsbench.io.files import atomic_path
 from mrsbench.io.models import MODEL_FILE, read_model
 from mrsbench.training.folder import CHECKPOINT_FILE
-from mrsbench.training.method import Method
+from mrsbench.training.method import Training
 
 
 class SafeCheckpoints(TorchCheckpointIO):
@@ -36,9 +37,10 @@ class SafeCheckpoints(TorchCheckpointIO):
             ) from error
 
 
-def start_from(method: Method, source: Path) -> None:
+def start_from(method: Training[SavedModel], source: Path) -> None:
     """Take the weights and input scales of a model file or of a run, finished or not."""
-    theirs, ours = _weights(source), method.estimator.state_dict()
+    ours, obsolete = method.estimator.state_dict(), method.estimator.obsolete_tensors
+    theirs = {name: tensor for name, tensor in _weights(source).items() if name not in obsolete}
     for name in {**ours, **theirs}:
         found, needed = (_shape(state.get(name)) for state in (theirs, ours))
         if found != needed:

@@ -15,7 +15,7 @@ class FitMethodSettings:
     estimator: FitSettings
 
 
-class FitMethod(Method):
+class FitMethod(Method[Fit]):
     settings_type = FitMethodSettings
     estimator_type = Fit
 

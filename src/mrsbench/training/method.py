@@ -4,13 +4,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import lightning
 import torch
 from torch import Tensor
 
 from mrsbench.estimators.base import Estimator
+from mrsbench.estimators.saved import SavedModel
 from mrsbench.evaluation.assessment import Assessment, assess
 from mrsbench.evaluation.calibration import calibrate
 from mrsbench.io.models import MODEL_FILE
@@ -23,6 +24,8 @@ from mrsbench.simulation.ranges import stream_seed
 from mrsbench.training.data.base import SpectraData
 from mrsbench.training.optimizer import OptimizerSettings
 
+# So many training spectra set the scaling of a network's inputs and targets.
+SCALING_SPECTRA = 2048
 _PREVIEW_SPECTRA = 256
 # Intervals mean nothing until they are calibrated.
 _PREVIEW_SCORES = ("mape", "blind_mape", "rmse", "r2", "slope")
@@ -36,21 +39,29 @@ class MethodSettings:
     optimizer: OptimizerSettings
 
 
-class Method(lightning.LightningModule, ABC):
-    """Trains `estimator`. A task that makes no sense for it is refused by its constructor."""
+M = TypeVar("M", bound=SavedModel, covariant=True)
+E = TypeVar("E", bound=Estimator, covariant=True)
+
+
+class Training(lightning.LightningModule, ABC, Generic[M]):
+    """Trains `estimator`, the model that the run saves. Its constructor refuses an unfit task.
+
+    A model that quantifies spectra is trained by a `Method`, which also tests it.
+    """
 
     settings_type: ClassVar[type]
-    estimator_type: ClassVar[type[Estimator]]
+    estimator_type: type[M]
 
     def __init__(self, settings: Any, task: Task, seed: int) -> None:
         super().__init__()
         self.settings = settings
         self.seed = seed
         torch.manual_seed(stream_seed("weights", seed))
-        self.estimator: Any = self.estimator_type(task, settings.estimator)
+        self.estimator: M = self.estimator_type(task, settings.estimator)
 
     @abstractmethod
-    def loss(self, batch: Batch) -> Tensor: ...
+    def loss(self, batch: Batch) -> Tensor:
+        """The scalar to minimise, for a batch of training or of validation."""
 
     def prepare(self, data: SpectraData) -> None:
         """Called before training from scratch, on the CPU: set what comes from the data."""
@@ -60,32 +71,13 @@ class Method(lightning.LightningModule, ABC):
         weights = [weight for weight in self.parameters() if weight.requires_grad]
         return [{"params": weights, "peak_lr": self.settings.optimizer.learning_rate}]
 
-    def finish(self, data: SpectraData) -> None:
-        """Called after training and before calibration, in one process."""
-
-    def report_sections(self, assessment: Assessment) -> Sequence[Section]:
-        """What the method adds to its report."""
-        return ()
-
     def preview(self, data: SpectraData) -> Outcome | None:
         """Scores and figures of some validation spectra, for the loggers during training."""
-        spectra = data.held_out("validation")[:_PREVIEW_SPECTRA]
-        assessment = assess(self.estimator, data.task, spectra, data.prior_mean_mm())
-        scores = {
-            name: {key: row[key] for key in _PREVIEW_SCORES}
-            for name, row in assessment.scores.items()
-        }
-        metrics = {"metabolites": scores, "mean_mape": assessment.scalars["mean_mape"]}
-        return Outcome(metrics, {"examples": example_figure(assessment)})
+        return None
 
+    @abstractmethod
     def conclude(self, data: SpectraData, folder: Path, config: str) -> Outcome:
-        """Calibrate, save, test and report, in one process."""
-        self.finish(data)
-        calibrate(self.estimator, data.held_out("calibration"))
-        self.estimator.save(folder / MODEL_FILE)
-        assessment = assess(self.estimator, data.task, data.held_out("test"), data.prior_mean_mm())
-        title = f"{self.settings.name} on {data.settings.name}"
-        return publish(folder, title, assessment, config, self.report_sections(assessment))
+        """Save, test and report into the run's `folder`, in one process. `config` is YAML text."""
 
     def on_train_epoch_start(self) -> None:
         # Dropout then differs between ranks, and is the same in a resumed run as in a whole one.
@@ -115,3 +107,39 @@ class Method(lightning.LightningModule, ABC):
         # In mixed precision, Lightning cannot clip the gradients of a fused optimiser.
         clips_mixed = self.trainer.gradient_clip_val and "mixed" in self.trainer.precision
         return self.settings.optimizer.build(self.parameter_groups(), fused=not clips_mixed)
+
+
+class Method(Training[E]):
+    """Trains an estimator, and then calibrates, saves and scores it like every other."""
+
+    def finish(self, data: SpectraData) -> None:
+        """Called after training and before calibration, in one process."""
+
+    def report_sections(
+        self, assessment: Assessment, data: SpectraData, folder: Path
+    ) -> Sequence[Section]:
+        """What the method adds to its report. Tables of its own go into the run's `folder`.
+
+        `assessment` is that of the finished estimator on the test set of `data`.
+        """
+        return ()
+
+    def preview(self, data: SpectraData) -> Outcome | None:
+        spectra = data.held_out("validation")[:_PREVIEW_SPECTRA]
+        assessment = assess(self.estimator, data.task, spectra, data.prior_mean_mm())
+        scores = {
+            name: {key: row[key] for key in _PREVIEW_SCORES}
+            for name, row in assessment.scores.items()
+        }
+        metrics = {"metabolites": scores, "mean_mape": assessment.scalars["mean_mape"]}
+        return Outcome(metrics, {"examples": example_figure(assessment)})
+
+    def conclude(self, data: SpectraData, folder: Path, config: str) -> Outcome:
+        """Calibrate, save, test and report, in one process."""
+        self.finish(data)
+        calibrate(self.estimator, data.held_out("calibration"))
+        self.estimator.save(folder / MODEL_FILE)
+        assessment = assess(self.estimator, data.task, data.held_out("test"), data.prior_mean_mm())
+        title = f"{self.settings.name} on {data.settings.name}"
+        sections = self.report_sections(assessment, data, folder)
+        return publish(folder, title, assessment, config, sections)

@@ -15,11 +15,12 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch.multiprocessing import ProcessRaisedException
 
 from mrsbench.errors import InputError
+from mrsbench.estimators.saved import SavedModel
 from mrsbench.training.callbacks import Record, Stopwatch, is_finite
 from mrsbench.training.checkpoints import start_from
 from mrsbench.training.data.base import SpectraData
 from mrsbench.training.folder import RunFolder
-from mrsbench.training.method import Method
+from mrsbench.training.method import Training
 from mrsbench.training.tracking import log_outcome, tracked
 
 
@@ -29,7 +30,7 @@ class DivergedError(InputError):
 
 @dataclass
 class Run:
-    method: Method
+    method: Training[SavedModel]
     data: SpectraData
     trainer: lightning.Trainer
     folder: RunFolder

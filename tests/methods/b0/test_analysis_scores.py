@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy import stats
 
-from mrsbench.methods.b0.analysis.scores import SiteErrors
+from mrsbench.methods.b0.analysis.comparisons import SiteErrors
 
 
 def test_the_statistics_agree_with_a_linear_model():

@@ -4,9 +4,9 @@ import json
 import pytest
 import torch
 
+from mrsbench import load_estimator
 from mrsbench.cli.config import build, compose
 from mrsbench.errors import InputError
-from mrsbench.estimators.base import load_estimator
 from mrsbench.io.field_maps import MapFiles
 from mrsbench.methods.b0.generator.net import GeneratorLayout, Generators
 from mrsbench.methods.b0.generator.scores import response
@@ -110,7 +110,7 @@ def test_the_paper_sizes_have_the_published_weights(data):
     ("experiment", "models"), [("b0_table1", 5), ("b0_table2", 7), ("b0_figure5", 4)]
 )
 def test_a_table_trains_one_model_a_row(data, experiment, models):
-    assert len(made(f"experiment={experiment}", data=data)[0].entrants) == models
+    assert len(made(f"experiment={experiment}", data=data)[0].models) == models
 
 
 def test_patches_average_the_spectra_of_their_sub_regions():

@@ -15,6 +15,7 @@ from mrsbench.errors import InputError
 from mrsbench.estimators.base import load_estimator
 from mrsbench.estimators.estimate import Estimate
 from mrsbench.evaluation.metrics import mape
+from mrsbench.evaluation.scoring import scoring_of
 from mrsbench.evaluation.truth import Truth
 from mrsbench.io.images import read_image
 from mrsbench.methods.superfit.decoder import Lines
@@ -194,11 +195,12 @@ def test_scores_match_errors_that_are_known():
     factor = torch.where(torch.tensor([name.startswith("NAA") for name in names]), 1, too_high)
     covariance = torch.zeros(5, len(names), len(names))
     estimate = Estimate.from_covariance(names, batch.concentrations_mm * factor, covariance)
-    scores = superfit.own_metabolite_scores(batch, estimate)
+    scores = scoring_of(superfit).metabolite_scores(batch, estimate)
     found = {key: float(column[superfit.names.index("tCho")]) for key, column in scores.items()}
     expected = {"median_ape": 10, "ratio_tnaa_mape": 30, "ratio_tnaa_median_ape": 10}
     assert found == pytest.approx(expected, rel=1e-4)
-    assert superfit.own_scores(batch, estimate) == pytest.approx({"mean_mape_sums": 22.5}, rel=1e-4)
+    overall = scoring_of(superfit).scores(batch, estimate)
+    assert overall == pytest.approx({"mean_mape_sums": 22.5}, rel=1e-4)
 
 
 def test_fine_tuning_on_scans_reports_the_papers_figures(trained, smoke_run, tmp_path):

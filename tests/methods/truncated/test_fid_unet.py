@@ -17,7 +17,7 @@ from mrsbench.estimators.fit import Fit, FitSettings
 from mrsbench.io.lcmodel.raw import write_raw
 from mrsbench.io.scans import read_scan
 from mrsbench.io.scans.nifti import write_nifti_mrs
-from mrsbench.methods.truncated.scores import compare, score
+from mrsbench.methods.truncated.fillings import compare, score
 from mrsbench.physics.signal import voigt
 from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.protocol import Task

@@ -8,7 +8,7 @@ import torch
 from matplotlib.figure import Figure
 
 from mrsbench.io.tables import Cell, write_csv
-from mrsbench.methods.b0.analysis.scores import SiteErrors
+from mrsbench.methods.b0.analysis.comparisons import SiteErrors
 from mrsbench.methods.b0.generator.estimator import B0Generator
 from mrsbench.methods.b0.generator.scores import Response
 from mrsbench.physics.field_maps import SIDE, spread_hz

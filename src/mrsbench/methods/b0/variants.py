@@ -3,42 +3,50 @@
 import copy
 from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from mrsbench.errors import InputError
+from mrsbench.methods.b0.analysis.estimator import B0Analysis
 from mrsbench.methods.b0.data import PairData, require_pairs
+from mrsbench.methods.b0.generator.estimator import B0Generator
 from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.ranges import stream_seed
 from mrsbench.training.data.base import SpectraData
-from mrsbench.training.method import Method
+from mrsbench.training.method import Training
+
+M = TypeVar("M", bound=B0Generator | B0Analysis)
 
 
-class Contest(Method):
-    """The entrants are `estimator`, which is saved, and its rivals, which are only scored.
+class VariantTraining(Training[M]):
+    """Trains `estimator`, which is saved, and the variants that are only compared with it.
 
     They start from the same weights and share none, so each learns as it would alone. Small
     training sets are soon learnt by heart, so each ends with its best weights in validation.
     """
 
-    least_losses: Tensor
+    models: list[M]  # `estimator`, and then the compared variants
+    least_losses: Tensor  # [model]
     from_scratch = False
 
-    def enter(self, rivals: Sequence[Any]) -> None:
-        """Add an estimator for each of these settings. A subclass's constructor must call it."""
-        self.rivals = nn.ModuleList()
-        for settings in rivals:
+    def add_variants(self, compared: Sequence[Any]) -> None:
+        """Add a model for each of these settings. A subclass's constructor must call it."""
+        self.models = [self.estimator]
+        for settings in compared:
             torch.manual_seed(stream_seed("weights", self.seed))
-            self.rivals.append(self.estimator_type(self.estimator.task, settings))
-        nets = (copy.deepcopy(entrant.net) for entrant in self.entrants)
+            self.models.append(self.estimator_type(self.estimator.task, settings))
+        self.compared = nn.ModuleList(self.models[1:])
+        nets = (copy.deepcopy(model.net) for model in self.models)
         self.best_nets = nn.ModuleList(nets).requires_grad_(False)
-        self.register_buffer("least_losses", torch.full((len(self.entrants),), torch.inf))
+        self.register_buffer("least_losses", torch.full((len(self.models),), torch.inf))
 
-    @property
-    def entrants(self) -> list[Any]:
-        return [self.estimator, *self.rivals]
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        """The first release stored `compared` under another name."""
+        state = checkpoint["state_dict"]
+        for key in [key for key in state if key.startswith("rivals.")]:
+            state[key.replace("rivals.", "compared.", 1)] = state.pop(key)
 
     @property
     def data(self) -> PairData:
@@ -46,10 +54,11 @@ class Contest(Method):
 
     @abstractmethod
     def training_losses(self, batch: Any) -> list[Tensor]:
-        """One for each entrant."""
+        """One for each model."""
 
     @abstractmethod
-    def validation_loss(self, entrant: Any, batch: Any) -> Tensor: ...
+    def validation_loss(self, model: M, batch: Any) -> Tensor:
+        """The loss by which `model` keeps its best weights."""
 
     def prepare(self, data: SpectraData) -> None:
         require_pairs(data, self.settings.name)
@@ -57,11 +66,11 @@ class Contest(Method):
 
     def setup(self, stage: str) -> None:
         require_pairs(self.data, self.settings.name)
-        if self.rivals and not self.from_scratch:
+        if self.compared and not self.from_scratch:
             raise InputError("a comparison starts all its models alike; leave out init_from")
 
     def eligible(self, index: int) -> bool:
-        """Whether an entrant has trained far enough to end with its present weights."""
+        """Whether a model has trained far enough to end with its present weights."""
         return True
 
     def loss(self, batch: Batch) -> Tensor:
@@ -73,15 +82,14 @@ class Contest(Method):
         if self.trainer.sanity_checking:
             return
         batch = self.data.held_out("validation").to(self.device)
-        for index, entrant in enumerate(self.entrants):
-            loss = self.validation_loss(entrant, batch)
+        for index, model in enumerate(self.models):
+            loss = self.validation_loss(model, batch)
             if self.eligible(index) and loss < self.least_losses[index]:
                 self.least_losses[index] = loss
-                self.best_nets[index].load_state_dict(entrant.net.state_dict())
+                self.best_nets[index].load_state_dict(model.net.state_dict())
 
     def keep_best(self) -> None:
-        for entrant, best, loss in zip(
-            self.entrants, self.best_nets, self.least_losses, strict=True
-        ):
+        """Give each model the weights with which it did best in validation."""
+        for model, best, loss in zip(self.models, self.best_nets, self.least_losses, strict=True):
             if loss.isfinite():
-                entrant.net.load_state_dict(best.state_dict())
+                model.net.load_state_dict(best.state_dict())

@@ -7,7 +7,7 @@ from pydantic import PositiveInt
 from torch import Tensor
 
 from mrsbench.errors import InputError
-from mrsbench.estimators.base import Estimator, ExampleRows
+from mrsbench.estimators.base import Estimator
 from mrsbench.estimators.estimate import Estimate
 from mrsbench.methods.posterior.signal_features import SignalFeatures
 from mrsbench.nets.gated_mlp import GatedMlp, GatedMlpLayout
@@ -90,9 +90,3 @@ class Posterior(Estimator):
     def predict(self, fid: Tensor) -> Estimate:
         mean, root = self.distribution(fid)
         return Estimate.from_covariance(self.task.names, mean, root @ root.mT)
-
-    def example_rows(self, batch: Batch, estimate: Estimate) -> ExampleRows:
-        spectra = self.task.target_spectra().real
-        predicted = estimate.select(self.task.names).concentrations.value
-        curves = {"truth": batch.concentrations_mm @ spectra, "prediction": predicted @ spectra}
-        return super().example_rows(batch, estimate) | {"Metabolites": curves}

@@ -23,7 +23,7 @@ class PosteriorMethodSettings(MethodSettings):
     estimator: PosteriorSettings
 
 
-class PosteriorMethod(Method):
+class PosteriorMethod(Method[Posterior]):
     settings_type = PosteriorMethodSettings
     estimator_type = Posterior
 

@@ -3,27 +3,22 @@
 from dataclasses import dataclass
 from typing import Annotated
 
-import numpy as np
 import torch
 from pydantic import Field, PositiveInt
 from torch import Tensor
 
-from mrsbench.estimators.base import Estimator, ExampleRows
+from mrsbench.estimators.base import Estimator
 from mrsbench.estimators.estimate import Estimate
 from mrsbench.methods.superfit.coiflet import CoifletDecoder
 from mrsbench.methods.superfit.decoder import Lines, Phasing, SignalDecoder
 from mrsbench.methods.superfit.encoder import EncoderLayout, SuperfitEncoder
 from mrsbench.nets.precision import full_precision
-from mrsbench.physics.metabolites import parts_of, with_sums
-from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.protocol import Task
 
 # The height of a baseline node whose code is 1, in a spectrum of height 1.
 _BASELINE_GAIN = 0.25
 # Varying macromolecules leave errors at any SNR. With this floor, coverage is level across SNR.
 _MODEL_ERROR = 0.1
-# The paper gives ratios to this sum, where `Estimate` gives them to tCr.
-DENOMINATOR = "tNAA"
 
 
 @dataclass(frozen=True)
@@ -114,49 +109,3 @@ class Superfit(Estimator):
         return Estimate.from_covariance(
             self.task.names, concentrations[:, :count], covariance[:, :count, :count]
         )
-
-    def own_metabolite_scores(self, batch: Batch, estimate: Estimate) -> dict[str, Tensor]:
-        value, truth = estimate.concentrations.value, self._truth(batch)
-        scores = {"median_ape": percent_errors(value, truth).nanquantile(0.5, dim=0)}
-        if DENOMINATOR in self.names:
-            errors = percent_errors(*(over_tnaa(self.names, each) for each in (value, truth)))
-            scores["ratio_tnaa_mape"] = errors.nanmean(0)
-            scores["ratio_tnaa_median_ape"] = errors.nanquantile(0.5, dim=0)
-        return scores
-
-    def own_scores(self, batch: Batch, estimate: Estimate) -> dict[str, float]:
-        """The paper's headline: the mean MAPE of tNAA, tCho, tCr and Glx."""
-        mape = percent_errors(estimate.concentrations.value, self._truth(batch)).nanmean(0)
-        sums = torch.tensor([len(parts_of(name)) > 1 for name in self.names])
-        return {"mean_mape_sums": float(mape[sums].mean())}
-
-    def _truth(self, batch: Batch) -> Tensor:
-        return batch.concentrations_mm @ with_sums(self.task.names)[1]
-
-    @torch.no_grad()
-    def example_rows(self, batch: Batch, estimate: Estimate) -> ExampleRows:
-        observed, norm = self.observe(batch.fid.to(self.device))
-        parts = self.eval()(observed)
-        ppm = self.decoder.window.ppm(self.decoder.acquisition)
-
-        def shown(spectra: Tensor) -> Tensor:
-            rows = (spectra * norm).cpu()
-            return torch.from_numpy(np.array([np.interp(self.task.ppm(), ppm, r) for r in rows]))
-
-        return super().example_rows(batch, estimate) | {
-            "Autoencoders": {
-                "input": shown(observed),
-                "reconstruction": shown(parts.baseline + parts.peaks),
-                "baseline": shown(parts.baseline),
-            },
-            "Residual": {"residual": shown(observed - parts.baseline - parts.peaks)},
-        }
-
-
-def percent_errors(value: Tensor, truth: Tensor) -> Tensor:
-    """Absolute percent errors, with NaN where the truth is zero."""
-    return torch.where(truth != 0, 100 * (value / truth - 1).abs(), torch.nan)
-
-
-def over_tnaa(names: tuple[str, ...], values: Tensor) -> Tensor:
-    return values / values[:, names.index(DENOMINATOR), None]

@@ -6,7 +6,7 @@ from matplotlib.ticker import MaxNLocator
 
 from mrsbench.estimators.estimate import Z95
 from mrsbench.evaluation.assessment import Assessment
-from mrsbench.methods.superfit.estimator import DENOMINATOR, over_tnaa, percent_errors
+from mrsbench.methods.superfit.scoring import DENOMINATOR, over_tnaa, percent_errors
 from mrsbench.reports.axes import COLOURS, grid, panels
 from mrsbench.reports.pages import Section, Table, number
 

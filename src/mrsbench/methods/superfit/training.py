@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from mrsbench.methods.superfit.report import superfit_sections
 from mrsbench.reports.pages import Section
 from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.ranges import NonNegative, seeded
+from mrsbench.training.data.base import SpectraData
 from mrsbench.training.method import Method, MethodSettings
 from mrsbench.training.optimizer import OptimizerSettings
 
@@ -55,9 +57,10 @@ class SuperfitMethodSettings(MethodSettings):
     recorruption: NonNegative
 
 
-class SuperfitMethod(Method):
+class SuperfitMethod(Method[Superfit]):
     settings_type = SuperfitMethodSettings
     estimator_type = Superfit
+    settings: SuperfitMethodSettings
 
     def loss(self, batch: Batch) -> Tensor:
         inputs = targets = self.estimator.observe(batch.fid)[0]
@@ -67,7 +70,9 @@ class SuperfitMethod(Method):
             inputs, targets = recorrupted(inputs, self.settings.recorruption, generator)
         return self.estimator(inputs).rmse(targets).mean()
 
-    def report_sections(self, assessment: Assessment) -> Sequence[Section]:
+    def report_sections(
+        self, assessment: Assessment, data: SpectraData, folder: Path
+    ) -> Sequence[Section]:
         return superfit_sections(assessment)
 
 

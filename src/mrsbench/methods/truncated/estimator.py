@@ -5,14 +5,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from mrsbench.estimators.base import Estimator, ExampleRows
+from mrsbench.estimators.base import Estimator
 from mrsbench.estimators.estimate import Estimate
 from mrsbench.estimators.fit import Fit, FitSettings
 from mrsbench.methods.truncated.restorer import Restorer, RestorerSettings
-from mrsbench.methods.truncated.scores import compare
-from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.protocol import Task
-from mrsbench.simulation.truncation import TruncatedBatch
 
 
 class FidUnet(Estimator):
@@ -43,14 +40,3 @@ class FidUnet(Estimator):
             ratios=estimate.ratios.widened(for_ratios),
             curves={"restored": self.task.spectrum(restored).real},
         )
-
-    def own_scores(self, batch: Batch, estimate: Estimate) -> dict[str, float]:
-        if not isinstance(batch, TruncatedBatch):
-            return {}
-        return compare(self.restorer, self.task, batch).scores()
-
-    def example_rows(self, batch: Batch, estimate: Estimate) -> ExampleRows:
-        restored = {"restored": estimate.curves["restored"]}
-        if isinstance(batch, TruncatedBatch):
-            restored = {"full": self.task.spectrum(batch.full_fid).real} | restored
-        return super().example_rows(batch, estimate) | {"Restored": restored}

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from mrsbench.errors import InputError
-from mrsbench.estimators.base import best_device, load_estimator
+from mrsbench.estimators.base import best_device
+from mrsbench.estimators.saved import load_model
 from mrsbench.io.lcmodel.raw import write_raw
 from mrsbench.io.scan import Header, acquisition_of
 from mrsbench.io.scans import read_scan
@@ -36,7 +37,7 @@ def is_raw(out: Path) -> bool:
 
 
 def load_restoring_model(path: Path) -> FidUnet:
-    model = load_estimator(path)
+    model = load_model(path)
     if not isinstance(model, FidUnet):
         raise InputError(
             f"{path} holds the model {model.kind}, which does not restore FIDs; train one with "

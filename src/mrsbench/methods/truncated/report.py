@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from mrsbench.io.tables import Cell, write_csv
-from mrsbench.methods.truncated.evaluation import ByLength
-from mrsbench.methods.truncated.scores import RESTORED
+from mrsbench.methods.truncated.fillings import RESTORED
+from mrsbench.methods.truncated.lengths import ByLength
 from mrsbench.reports.axes import COLOURS, grid, panels, reverse_ppm
 from mrsbench.reports.pages import Section, Table, number
 

@@ -12,15 +12,14 @@ from mrsbench.evaluation.calibration import conformal_factor
 from mrsbench.evaluation.truth import Truth
 from mrsbench.methods.truncated import report
 from mrsbench.methods.truncated.estimator import FidUnet
-from mrsbench.methods.truncated.evaluation import by_length
+from mrsbench.methods.truncated.lengths import by_length
 from mrsbench.methods.truncated.restorer import RestorerSettings
 from mrsbench.reports.pages import Section
-from mrsbench.reports.run import Outcome
 from mrsbench.reports.terminal import print_table
 from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.truncation import TruncatedBatch
 from mrsbench.training.data.base import SpectraData
-from mrsbench.training.method import Method, MethodSettings
+from mrsbench.training.method import SCALING_SPECTRA, Method, MethodSettings
 
 
 @dataclass(frozen=True)
@@ -28,12 +27,12 @@ class FidUnetMethodSettings(MethodSettings):
     estimator: RestorerSettings
 
 
-class FidUnetMethod(Method):
+class FidUnetMethod(Method[FidUnet]):
     settings_type = FidUnetMethodSettings
     estimator_type = FidUnet
 
     def prepare(self, data: SpectraData) -> None:
-        sample = _with_targets(data.training_sample(2048))
+        sample = _with_targets(data.training_sample(SCALING_SPECTRA))
         self.estimator.restorer.adapt(sample.fid, sample.full_fid)
 
     def loss(self, batch: Batch) -> Tensor:
@@ -51,16 +50,14 @@ class FidUnetMethod(Method):
             factors[0] = conformal_factor(estimate[rows].concentrations, truth.concentrations[rows])
             factors[1] = conformal_factor(estimate[rows].ratios, truth.ratios[rows])
 
-    def conclude(self, data: SpectraData, folder: Path, config: str) -> Outcome:
-        self._test, self._prior_mean_mm = _with_targets(data.held_out("test")), data.prior_mean_mm()
-        outcome = super().conclude(data, folder, config)
-        report.write_table(folder / report.RESTORATION_FILE, self._result)
-        return outcome
-
-    def report_sections(self, assessment: Assessment) -> Sequence[Section]:
-        self._result = by_length(self.estimator, self._test, assessment, self._prior_mean_mm)
-        print_table(report.score_table(self._result, "nmse"))
-        return report.sections(self._result)
+    def report_sections(
+        self, assessment: Assessment, data: SpectraData, folder: Path
+    ) -> Sequence[Section]:
+        test = _with_targets(data.held_out("test"))
+        result = by_length(self.estimator, test, assessment, data.prior_mean_mm())
+        print_table(report.score_table(result, "nmse"))
+        report.write_table(folder / report.RESTORATION_FILE, result)
+        return report.sections(result)
 
 
 def _with_targets(batch: Batch) -> TruncatedBatch:

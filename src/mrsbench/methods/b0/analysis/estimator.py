@@ -4,11 +4,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from mrsbench.estimators.estimate import Estimate
 from mrsbench.estimators.spectrum_mapping import DirectMapping
 from mrsbench.methods.b0.analysis.net import AnalysisCnn, AnalysisLayout
 from mrsbench.nets.scaler import Scaling
-from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.protocol import Task
 
 
@@ -34,7 +32,3 @@ class B0Analysis(DirectMapping):
         """Of metabolite spectra [spectrum, point], each in units of its reference's top."""
         reference = truth_mm @ self.spectra.to(truth_mm.device)
         return ((metabolites - reference) / reference.amax(1, keepdim=True)).square().mean()
-
-    def own_scores(self, batch: Batch, estimate: Estimate) -> dict[str, float]:
-        truth_mm = batch.concentrations_mm
-        return {"mse": float(self.spectrum_mse(estimate.curves["metabolites"], truth_mm))}

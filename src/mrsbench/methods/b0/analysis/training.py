@@ -14,27 +14,27 @@ from torch import Tensor
 from torch.nn.functional import mse_loss
 
 from mrsbench.errors import InputError
-from mrsbench.estimators.base import load_estimator
 from mrsbench.estimators.fit import Fit, FitSettings
+from mrsbench.estimators.saved import load_model
 from mrsbench.estimators.spectrum_mapping import normalised
 from mrsbench.evaluation.assessment import Assessment
 from mrsbench.io.models import MODEL_FILE
 from mrsbench.methods.b0 import report
+from mrsbench.methods.b0.analysis.comparisons import SiteErrors, errors, errors_of
 from mrsbench.methods.b0.analysis.estimator import AnalysisSettings, B0Analysis
 from mrsbench.methods.b0.analysis.flask import Flask
-from mrsbench.methods.b0.analysis.scores import SiteErrors, errors, errors_of
 from mrsbench.methods.b0.analysis.sources import Mix, Sources
-from mrsbench.methods.b0.data import PairData
+from mrsbench.methods.b0.data import PairData, require_pairs
 from mrsbench.methods.b0.generator.estimator import B0Generator
 from mrsbench.methods.b0.generator.training import GeneratorMethod, GeneratorTraining
-from mrsbench.methods.b0.variants import Contest
+from mrsbench.methods.b0.variants import VariantTraining
 from mrsbench.reports.pages import Section
 from mrsbench.reports.run import Outcome
 from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.protocol import Task
 from mrsbench.simulation.ranges import Positive
 from mrsbench.training.data.base import SpectraData
-from mrsbench.training.method import MethodSettings
+from mrsbench.training.method import Method, MethodSettings
 
 
 @dataclass(frozen=True)
@@ -64,16 +64,17 @@ class AnalysisTraining(MethodSettings):
     phantom: Flask | None
 
 
-class AnalysisMethod(Contest):
-    """Each entrant draws its batches from its own mix, as large as the data's batch of pairs."""
+class AnalysisMethod(VariantTraining[B0Analysis], Method[B0Analysis]):
+    """Each model draws its batches from its own mix, as large as the data's batch of pairs."""
 
     settings_type = AnalysisTraining
     estimator_type = B0Analysis
+    settings: AnalysisTraining
 
     def __init__(self, settings: AnalysisTraining, task: Task, seed: int) -> None:
         super().__init__(settings, task, seed)
         self._mixes = list(dict.fromkeys([settings.mix, *(each.mix for each in settings.compare)]))
-        self.enter([settings.estimator] * (len(self._mixes) - 1))
+        self.add_variants([settings.estimator] * (len(self._mixes) - 1))
         self.generator: B0Generator | None = None
         if any(mix.generated for mix in self._mixes):
             run = settings.generator_run
@@ -81,7 +82,6 @@ class AnalysisMethod(Contest):
             self.generator = _saved_generator(run, task) if run else B0Generator(task, new)
             self.generator.requires_grad_(False)
         self._sets: list[tuple[Tensor, Tensor]] = []
-        self._sections: list[Section] = []
 
     def prepare(self, data: Any) -> None:
         super().prepare(data)
@@ -101,56 +101,59 @@ class AnalysisMethod(Contest):
         # Only now has a resumed run got its generator back.
         sources = Sources(self.data, self.generator, self.seed)
         self._sets = []
-        for entrant, mix in zip(self.entrants, self._mixes, strict=True):
+        for model, mix in zip(self.models, self._mixes, strict=True):
             spectra, concentrations_mm = (tensor.to(self.device) for tensor in sources(mix))
             inputs, norm = normalised(spectra)
-            targets = concentrations_mm @ entrant.spectra / norm
+            targets = concentrations_mm @ model.spectra / norm
             if self.from_scratch:
-                entrant.input_scaler.fit(inputs)
-                entrant.target_scaler.fit(targets)
-            self._sets.append((entrant.input_scaler(inputs), entrant.target_scaler(targets)))
+                model.input_scaler.fit(inputs)
+                model.target_scaler.fit(targets)
+            self._sets.append((model.input_scaler(inputs), model.target_scaler(targets)))
 
     def training_losses(self, batch: Batch) -> list[Tensor]:
-        # One draw serves all entrants, so that none depends on who else takes part.
+        # One draw serves all models, so that none depends on who else takes part.
         places = torch.rand(len(batch), dtype=torch.float64)
         losses = []
-        for entrant, (inputs, targets) in zip(self.entrants, self._sets, strict=True):
+        for model, (inputs, targets) in zip(self.models, self._sets, strict=True):
             rows = (places * len(inputs)).long().to(self.device)
-            losses.append(mse_loss(entrant.net(inputs[rows]).float(), targets[rows]))
+            losses.append(mse_loss(model.net(inputs[rows]).float(), targets[rows]))
         return losses
 
-    def validation_loss(self, entrant: B0Analysis, batch: Batch) -> Tensor:
-        metabolites = entrant.predict(batch.fid).curves["metabolites"]
-        return entrant.spectrum_mse(metabolites, batch.concentrations_mm)
+    def validation_loss(self, model: B0Analysis, batch: Batch) -> Tensor:
+        metabolites = model.predict(batch.fid).curves["metabolites"]
+        return model.spectrum_mse(metabolites, batch.concentrations_mm)
 
     def finish(self, data: SpectraData) -> None:
         self.estimator.fit_residuals(data.held_out("validation"))
 
-    def report_sections(self, assessment: Assessment) -> Sequence[Section]:
-        return self._sections
-
-    def conclude(self, data: Any, folder: Path, config: str) -> Outcome:
+    def conclude(self, data: SpectraData, folder: Path, config: str) -> Outcome:
         self.keep_best()
         if self.generator is not None and not self.settings.generator_run:
             self.generator.save(folder / "generator" / MODEL_FILE)
+        return super().conclude(data, folder, config)
+
+    def report_sections(
+        self, assessment: Assessment, data: SpectraData, folder: Path
+    ) -> Sequence[Section]:
+        data = require_pairs(data, self.settings.name)
         note = report.FITTED if data.measured else report.STAND_INS
         print(note)
         text = f"Trained on {self.settings.mix.label} spectra, and tested on other subjects' pairs."
-        self._sections = [Section("Training data", text, [note])]
+        sections = [Section("Training data", text, [note])]
         if self.settings.compare:
-            self._sections.append(self._comparison(data, folder))
-        if scans := self._phantom_scans(data):
+            sections.append(self._comparison(data, folder))
+        if flask := self.settings.phantom:
             methods = {self.settings.name: self.estimator, "fit": self._fit()}
-            ratios = self.settings.phantom.reported
-            sites = {site: SiteErrors.of(methods, batch, ratios) for site, batch in scans.items()}
-            self._sections.append(report.phantom_section(folder, sites))
-        return super().conclude(data, folder, config)
+            scans = self._phantom_scans(data).items()
+            sites = {site: SiteErrors.of(methods, batch, flask.reported) for site, batch in scans}
+            sections.append(report.phantom_section(folder, sites))
+        return sections
 
     def _comparison(self, data: PairData, folder: Path) -> Section:
         model, test = self.estimator, data.held_out("test")
-        entrants = dict(zip(self._mixes, self.entrants, strict=True))
+        by_mix = dict(zip(self._mixes, self.models, strict=True))
         results = [
-            (each.mix.label, errors_of(entrants[each.mix], model, test), each.paper_mse)
+            (each.mix.label, errors_of(by_mix[each.mix], model, test), each.paper_mse)
             for each in self.settings.compare
         ]
         blind_mm = data.prior_mean_mm().expand(len(test), -1)
@@ -202,7 +205,7 @@ def _trained_generator(settings: OwnGenerator, data: PairData, seed: int) -> B0G
 
 
 def _saved_generator(run: Path, task: Task) -> B0Generator:
-    generator = load_estimator(run.expanduser())
+    generator = load_model(run.expanduser())
     if not isinstance(generator, B0Generator):
         raise InputError(f"{run} holds a {generator.kind}; give a run of model=b0_generator")
     theirs, ours = (

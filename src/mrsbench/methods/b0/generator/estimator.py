@@ -8,8 +8,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from mrsbench.errors import InputError
-from mrsbench.estimators.base import Estimator
-from mrsbench.estimators.estimate import Estimate
+from mrsbench.estimators.saved import SavedModel
 from mrsbench.methods.b0.generator.net import GeneratorLayout, Generators
 from mrsbench.nets.scaler import Scaler
 from mrsbench.physics.field_maps import SIDE
@@ -19,6 +18,7 @@ from mrsbench.simulation.protocol import Task
 
 # Spectra differ from their mean by a few percent of the span, and the nets' outputs by about 1.
 _OUTPUT_UNIT = 0.03
+_CHUNK = 128  # spectra generated at once
 
 
 @dataclass(frozen=True)
@@ -33,14 +33,17 @@ class GeneratorSettings:
             raise InputError(f"patches must divide net.pixels, which is {self.net.pixels}")
 
 
-class B0Generator(Estimator):
-    """Saved and loaded as an estimator is, but it makes spectra and does not read them.
+class B0Generator(SavedModel):
+    """Makes spectra, and does not read them.
 
     It works on scaled spectra: real, over their tCr, and in units of the training set's span.
     """
 
     kind = "b0_generator"
     settings_type = GeneratorSettings
+    how_to_use = "train a network on its spectra with model=b0_analysis model.generator_run=RUN_DIR"
+    obsolete_tensors = ("interval_factors", "slopes")
+    settings: GeneratorSettings
     spectra: Tensor  # [metabolite, point]
     reference: Tensor  # [metabolite, 1]: which make up tCr
     means: Tensor  # [2, point]: the training set's metabolites and baseline, scaled
@@ -60,12 +63,6 @@ class B0Generator(Estimator):
         self.register_buffer("field_sd_hz", torch.ones(()))
         self.ratio_scaler = Scaler(len(spectra), "per_point")
         self.net = Generators(len(spectra), spectra.shape[1], settings.patches, settings.net)
-
-    def predict(self, fid: Tensor) -> Estimate:
-        raise InputError(
-            "a b0_generator makes spectra and cannot quantify them; train a network on its spectra "
-            "with model=b0_analysis model.generator_run=RUN_DIR"
-        )
 
     def fit_scalers(self, pairs: Pairs) -> None:
         reference_mm = pairs.concentrations_mm @ self.reference
@@ -96,9 +93,7 @@ class B0Generator(Estimator):
     @torch.no_grad()
     def generate(self, field_hz: Tensor, concentrations_mm: Tensor) -> Tensor:
         """Real spectra [spectrum, point] in the units of the basis, from and on the CPU."""
-        chunks = zip(
-            *(t.split(self.chunk_size) for t in (field_hz, concentrations_mm)), strict=True
-        )
+        chunks = zip(*(t.split(_CHUNK) for t in (field_hz, concentrations_mm)), strict=True)
         on_device = ((hz.to(self.device), mm.to(self.device)) for hz, mm in chunks)
         return torch.cat(
             [(self.parts(hz, mm).sum(0) * self.unit(mm)).cpu() for hz, mm in on_device]

@@ -18,7 +18,7 @@ from mrsbench.methods.b0 import report
 from mrsbench.methods.b0.data import PairData
 from mrsbench.methods.b0.generator.estimator import B0Generator, GeneratorSettings
 from mrsbench.methods.b0.generator.scores import field_scores, response, spectrum_mse
-from mrsbench.methods.b0.variants import Contest
+from mrsbench.methods.b0.variants import VariantTraining
 from mrsbench.reports.pages import Section, write_page
 from mrsbench.reports.run import METRICS_FILE, Outcome
 from mrsbench.simulation.pairs import Pairs
@@ -61,38 +61,39 @@ class GeneratorTraining(MethodSettings):
     probe: Probe = Probe()
 
 
-class GeneratorMethod(Contest):
+class GeneratorMethod(VariantTraining[B0Generator]):
     settings_type = GeneratorTraining
     estimator_type = B0Generator
+    settings: GeneratorTraining
 
     def __init__(self, settings: GeneratorTraining, task: Task, seed: int) -> None:
         super().__init__(settings, task, seed)
         own = Variant(settings.steps, settings.estimator.patches)
         self._variants = {own.label: own} | {each.label: each for each in settings.compare}
-        rivals = list(self._variants.values())[1:]
-        self.enter([replace(settings.estimator, patches=each.patches) for each in rivals])
+        compared = list(self._variants.values())[1:]
+        self.add_variants([replace(settings.estimator, patches=each.patches) for each in compared])
 
     def prepare(self, data: Any) -> None:
         super().prepare(data)
         self._probe_fields(data)
-        for entrant in self.entrants:
-            entrant.fit_scalers(data.cohort("train").pairs)
+        for model in self.models:
+            model.fit_scalers(data.cohort("train").pairs)
 
     def training_losses(self, batch: Pairs) -> list[Tensor]:
         field_hz = turned(batch.field_hz) if self.settings.augment else batch.field_hz
         whole, separate = self.estimator.target(batch), self.estimator.target_parts(batch)
         losses = []
-        for entrant, variant in zip(self.entrants, self._variants.values(), strict=True):
-            parts = entrant.parts(field_hz, batch.concentrations_mm)
+        for model, variant in zip(self.models, self._variants.values(), strict=True):
+            parts = model.parts(field_hz, batch.concentrations_mm)
             if self._early(self.global_step) and variant.steps == 2:
                 losses.append(2 * mse_loss(parts, separate))
             else:
                 losses.append(mse_loss(parts.sum(0), whole))
         return losses
 
-    def validation_loss(self, entrant: B0Generator, batch: Pairs) -> Tensor:
-        parts = entrant.parts(batch.field_hz, batch.concentrations_mm)
-        return mse_loss(parts.sum(0), entrant.target(batch))
+    def validation_loss(self, model: B0Generator, batch: Pairs) -> Tensor:
+        parts = model.parts(batch.field_hz, batch.concentrations_mm)
+        return mse_loss(parts.sum(0), model.target(batch))
 
     def eligible(self, index: int) -> bool:
         last_step = self.global_step - 1
@@ -136,11 +137,11 @@ class GeneratorMethod(Contest):
         return step < self.settings.first_step_share * self._total_steps
 
     def _comparison(self, test: Pairs, folder: Path) -> Section:
-        entrants = dict(zip(self._variants, self.entrants, strict=True))
+        models = dict(zip(self._variants, self.models, strict=True))
         rows = [
             {
                 "training, patches": each.label,
-                "mse": spectrum_mse(entrants[each.label], test),
+                "mse": spectrum_mse(models[each.label], test),
                 "paper_mse": each.paper_mse,
             }
             for each in self.settings.compare

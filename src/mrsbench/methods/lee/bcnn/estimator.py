@@ -6,17 +6,15 @@ import torch
 from pydantic import PositiveInt
 from torch import Tensor
 
-from mrsbench.estimators.base import ExampleRows
 from mrsbench.estimators.estimate import Estimate
 from mrsbench.estimators.spectrum_mapping import SpectrumMapping
 from mrsbench.methods.lee.bcnn.dropout import sampling
 from mrsbench.methods.lee.bcnn.net import BayesianResNet, BayesianResNetLayout
 from mrsbench.nets.scaler import Scaling
 from mrsbench.physics.metabolites import with_sums
-from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.protocol import Task
 
-_SOURCES = ("total", "aleatoric", "epistemic")
+UNCERTAINTY_SOURCES = ("total", "aleatoric", "epistemic")
 
 
 @dataclass(frozen=True)
@@ -58,7 +56,7 @@ class Bcnn(SpectrumMapping):
         variances = aleatoric + epistemic, aleatoric, epistemic
         curves = {
             f"{source}_sd": variance.sqrt() * self.target_scaler.scale * norm
-            for source, variance in zip(_SOURCES, variances, strict=True)
+            for source, variance in zip(UNCERTAINTY_SOURCES, variances, strict=True)
         }
         curves["metabolites"] = self.target_scaler.restore(mean) * norm
 
@@ -70,7 +68,3 @@ class Bcnn(SpectrumMapping):
         return Estimate.from_covariance(
             self.task.names, concentrations, covariance, curves, details
         )
-
-    def example_rows(self, batch: Batch, estimate: Estimate) -> ExampleRows:
-        uncertainty = {source: estimate.curves[f"{source}_sd"] for source in _SOURCES}
-        return super().example_rows(batch, estimate) | {"Uncertainty (SD)": uncertainty}

@@ -7,7 +7,7 @@ from torch import Tensor
 from mrsbench.methods.lee.bcnn.estimator import Bcnn, BcnnSettings
 from mrsbench.simulation.batch import Batch
 from mrsbench.training.data.base import SpectraData
-from mrsbench.training.method import Method, MethodSettings
+from mrsbench.training.method import SCALING_SPECTRA, Method, MethodSettings
 
 
 @dataclass(frozen=True)
@@ -15,12 +15,12 @@ class BcnnMethodSettings(MethodSettings):
     estimator: BcnnSettings
 
 
-class BcnnMethod(Method):
+class BcnnMethod(Method[Bcnn]):
     settings_type = BcnnMethodSettings
     estimator_type = Bcnn
 
     def prepare(self, data: SpectraData) -> None:
-        self.estimator.fit_scalers(data.training_sample(2048))
+        self.estimator.fit_scalers(data.training_sample(SCALING_SPECTRA))
 
     def loss(self, batch: Batch) -> Tensor:
         """The heteroscedastic loss of the thesis's equation 4.4."""

@@ -7,7 +7,7 @@ from torch import Tensor
 from mrsbench.methods.lee.intact.estimator import Intact, IntactSettings
 from mrsbench.simulation.batch import Batch
 from mrsbench.training.data.base import SpectraData
-from mrsbench.training.method import Method, MethodSettings
+from mrsbench.training.method import SCALING_SPECTRA, Method, MethodSettings
 
 
 @dataclass(frozen=True)
@@ -15,12 +15,13 @@ class IntactMethodSettings(MethodSettings):
     estimator: IntactSettings
 
 
-class IntactMethod(Method):
+class IntactMethod(Method[Intact]):
     settings_type = IntactMethodSettings
     estimator_type = Intact
+    settings: IntactMethodSettings
 
     def prepare(self, data: SpectraData) -> None:
-        self.estimator.fit_scalers(data.training_sample(2048))
+        self.estimator.fit_scalers(data.training_sample(SCALING_SPECTRA))
 
     def loss(self, batch: Batch) -> Tensor:
         """Half the squared error of a whole spectrum, a scale that suits the thesis's SGD rate."""

@@ -9,7 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from torch import Tensor, nn
 
 from mrsbench.errors import InputError
-from mrsbench.estimators.base import Estimator, ExampleRows
+from mrsbench.estimators.base import Estimator
 from mrsbench.estimators.estimate import Z95, Estimate
 from mrsbench.estimators.spectrum_mapping import normalised
 from mrsbench.methods.lee.isolation.areas import PeakAreas, reference_parts
@@ -21,7 +21,6 @@ from mrsbench.physics.metabolites import REFERENCE, canonical_name, parts_of, si
 from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.protocol import Task
 
-_DRAWN_TARGETS = ("NAA", "Glu", "mI", "GABA")
 # How far from its place the peak that gives SNR and linewidth is sought, beyond any shift.
 _PEAK_REACH_PPM = 0.03
 
@@ -114,7 +113,7 @@ class Isolation(Estimator):
         spectrum, norm = normalised(self.task.spectrum(fid).real)
         return self._isolate(spectrum) * norm[..., None]
 
-    def lessons(self, batch: Batch) -> Iterator[tuple[Isolator, Tensor, Tensor]]:
+    def training_pairs(self, batch: Batch) -> Iterator[tuple[Isolator, Tensor, Tensor]]:
         """Each network with its input and its wanted outputs, joined end to end and unscaled."""
         spectrum, norm = normalised(self.task.spectrum(batch.fid).real)
         for isolator in self.isolators:
@@ -135,7 +134,7 @@ class Isolation(Estimator):
         estimate = Estimate.from_covariance(
             self.areas.names, amounts * norm, covariance * norm[..., None].square()
         ).select(self.names)
-        details = {"predicted_error": self._with_unknown_sums(percent)}
+        details = {"predicted_error": self.with_unknown_sums(percent)}
         estimate = Estimate(self.names, estimate.concentrations, estimate.ratios, details=details)
         return estimate.map(Tensor.float)
 
@@ -150,44 +149,10 @@ class Isolation(Estimator):
             width = self.areas.width_index(batch.linewidth_hz)
             true_sbr = self.areas.signal_to_background(truth, width, reading.centred)
             seen = reading.conditions
-            errors = _errors(reading.amounts, truth)
+            errors = ratio_errors(reading.amounts, truth)
             parts.append((seen.snr, seen.linewidth_hz, seen.sbr, true_sbr, errors))
         snr, linewidth_hz, sbr, true_sbr, errors = map(torch.cat, zip(*parts, strict=True))
         self.errors.fit(Conditions(snr, linewidth_hz, sbr), true_sbr, errors)
-
-    def own_metabolite_scores(self, batch: Batch, estimate: Estimate) -> dict[str, Tensor]:
-        """How the predicted error compares with the true one, spectrum by spectrum."""
-        count = len(self.areas.names)
-        truth = self.areas.amounts(batch.concentrations_mm)
-        actual = _errors(estimate.concentrations.value[:, :count], truth)[..., 0]
-        predicted = estimate.details["predicted_error"][:, :count]
-        included, correlation = torch.full((2, count), torch.nan)
-        for column, pair in enumerate(torch.stack([predicted, actual]).unbind(2)):
-            pair = pair[:, pair.isfinite().all(0)]
-            if pair.shape[1] > 1:
-                included[column] = (pair[0] >= pair[1]).float().mean()
-                correlation[column] = pair.double().corrcoef()[0, 1]
-        scores = {"error_included": included, "error_correlation": correlation}
-        return {key: self._with_unknown_sums(column) for key, column in scores.items()}
-
-    def drawn_targets(self) -> Sequence[str]:
-        """The few that a report has room for."""
-        return [name for name in _DRAWN_TARGETS if name in self.targets] or self.targets[:4]
-
-    @torch.no_grad()
-    def example_rows(self, batch: Batch, estimate: Estimate) -> ExampleRows:
-        drawn = self.drawn_targets()
-        local = batch.to(self.device)
-        predicted = self.eval().isolate(local.fid).cpu()
-        columns = self.areas.columns(drawn)
-        truth = self.areas.isolated(local.concentrations_mm, local.linewidth_hz, columns).cpu()
-        return super().example_rows(batch, estimate) | {
-            name if name == REFERENCE else f"{name} and tCr": {
-                "truth": truth[:, row],
-                "prediction": predicted[:, self.targets.index(name)],
-            }
-            for row, name in enumerate(drawn)
-        }
 
     def _isolate(self, spectrum: Tensor) -> Tensor:
         outputs = [isolator(spectrum) for isolator in self.isolators]
@@ -205,7 +170,8 @@ class Isolation(Estimator):
         sbr = self.areas.signal_to_background(amounts, width, centred)
         return _Reading(amounts, centred, norm, Conditions(snr, linewidth_hz, sbr))
 
-    def _with_unknown_sums(self, values: Tensor) -> Tensor:
+    def with_unknown_sums(self, values: Tensor) -> Tensor:
+        """`values` [..., target] padded with NaN to [..., name], for the sums that lack one."""
         return nn.functional.pad(values, (0, len(self.names) - values.shape[-1]), value=torch.nan)
 
 
@@ -245,7 +211,7 @@ def _ratios(amounts: Tensor) -> Tensor:
     return amounts / amounts[:, -1:]
 
 
-def _errors(amounts: Tensor, truth: Tensor) -> Tensor:
+def ratio_errors(amounts: Tensor, truth: Tensor) -> Tensor:
     """Percent and absolute errors [spectrum, name, 2] of the ratios, and last of tCr itself."""
     value, true = (torch.cat([_ratios(x)[:, :-1], x[:, -1:]], dim=1) for x in (amounts, truth))
     error = (value - true).abs()

@@ -16,6 +16,7 @@ from mrsbench.evaluation.assessment import Assessment
 from mrsbench.io.models import MODEL_FILE
 from mrsbench.methods.lee.isolation.estimator import Isolation, IsolationSettings, Isolator, Name
 from mrsbench.methods.lee.isolation.report import predicted_error_section
+from mrsbench.methods.lee.isolation.scoring import IsolationScoring
 from mrsbench.physics.metabolites import REFERENCE
 from mrsbench.reports.pages import Section
 from mrsbench.simulation.batch import Batch
@@ -25,6 +26,9 @@ from mrsbench.simulation.simulator import CHUNK
 from mrsbench.training.data.base import SpectraData
 from mrsbench.training.data.simulated import SimulatedData
 from mrsbench.training.method import Method, MethodSettings
+
+# Fewer than other methods take, since each brings a spectrum for every target.
+_SCALING_SPECTRA = 512
 
 
 @dataclass(frozen=True)
@@ -41,9 +45,10 @@ class IsolationMethodSettings(MethodSettings):
     learning_rates: dict[Name, Positive]
 
 
-class IsolationMethod(Method):
+class IsolationMethod(Method[Isolation]):
     settings_type = IsolationMethodSettings
     estimator_type = Isolation
+    settings: IsolationMethodSettings
 
     def __init__(self, settings: IsolationMethodSettings, task: Task, seed: int) -> None:
         trained = _trained_nets(settings.parts, task)
@@ -57,22 +62,27 @@ class IsolationMethod(Method):
                 self.estimator.isolators[index] = trained[name].requires_grad_(False)
 
     def prepare(self, data: SpectraData) -> None:
-        for isolator, spectrum, truth in self.estimator.lessons(data.training_sample(512)):
+        for isolator, spectrum, truth in self.estimator.training_pairs(
+            data.training_sample(_SCALING_SPECTRA)
+        ):
             isolator.input_scaler.fit(spectrum)
             isolator.target_scaler.fit(truth)
 
     def loss(self, batch: Batch) -> Tensor:
         losses = [
             mse_loss(isolator.scaled(spectrum).float(), isolator.target_scaler(truth))
-            for isolator, spectrum, truth in self.estimator.lessons(batch)
+            for isolator, spectrum, truth in self.estimator.training_pairs(batch)
         ]
         return torch.stack(losses).mean()
 
     def finish(self, data: SpectraData) -> None:
         self.estimator.fill_error_table(self._unseen_spectra(data))
 
-    def report_sections(self, assessment: Assessment) -> Sequence[Section]:
-        names = [name for name in self.estimator.drawn_targets() if name != REFERENCE]
+    def report_sections(
+        self, assessment: Assessment, data: SpectraData, folder: Path
+    ) -> Sequence[Section]:
+        drawn = IsolationScoring(self.estimator).drawn_targets()
+        names = [name for name in drawn if name != REFERENCE]
         return [predicted_error_section(assessment, names)] if names else []
 
     def parameter_groups(self) -> list[dict[str, Any]]:

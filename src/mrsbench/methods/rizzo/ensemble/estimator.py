@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from mrsbench.errors import InputError
-from mrsbench.estimators.base import Estimator, build_estimator
-from mrsbench.estimators.estimate import Estimate
+from mrsbench.estimators.base import Estimator
+from mrsbench.estimators.saved import build_model
 from mrsbench.estimators.supervised import Supervised
 from mrsbench.nets.conv_blocks import Sizes, zeroed
 from mrsbench.nets.scaler import Scaler
@@ -24,6 +24,13 @@ class Member:
 
     kind: str
     settings: dict[str, Any]
+
+    def build(self, task: Task) -> Estimator:
+        """The member, untrained."""
+        model = build_model(self.kind, task, self.settings)
+        if not isinstance(model, Estimator):
+            raise InputError(f"a {self.kind} cannot quantify spectra, and so cannot be a member")
+        return model
 
 
 @dataclass(frozen=True)
@@ -44,7 +51,7 @@ class Ensemble(Supervised):
     def __init__(self, task: Task, settings: EnsembleSettings) -> None:
         if len(settings.members) < 2:
             raise InputError("an ensemble needs at least two members")
-        members = [build_estimator(each.kind, task, each.settings) for each in settings.members]
+        members = [each.build(task) for each in settings.members]
         super().__init__(task, settings, _finest_names(task, members))
         self.members: Any = nn.ModuleList(members)
         reported = [[name in member.names for name in self.metabolites] for member in members]
@@ -65,7 +72,7 @@ class Ensemble(Supervised):
 
     def concentrations(self, fid: Tensor) -> tuple[Tensor, Tensor]:
         answers = self.answers(fid)
-        average = self._average(answers)
+        average = self.average(answers)
         unit = _size(average)
         if self.stacker is None:
             return average, unit
@@ -83,24 +90,8 @@ class Ensemble(Supervised):
         error = values - batch.concentrations_mm @ self.picking
         return (error / (self.scaler.scale * unit.mean())).square().mean()
 
-    def own_scores(self, batch: Batch, estimate: Estimate) -> dict[str, float]:
-        """Mean normalised RMSEs, over the metabolites that vary and that every member reports."""
-        truth = batch.concentrations_mm @ self.picking.cpu()
-        compared = self.reported.all(0).cpu() & (truth.amax(0) > truth.amin(0))
-
-        def rmse(values: Tensor) -> float:
-            error = (values.cpu() - truth).square().mean(0) / truth.var(0, correction=0)
-            return float(error[compared].sqrt().mean())
-
-        answers = self.answers(batch.fid)
-        each = [rmse(values) for values in answers.unbind(1)]
-        return {
-            "ensemble_rmse": rmse(estimate.select(self.metabolites).concentrations.value),
-            "average_rmse": rmse(self._average(answers)),
-            "best_member_rmse": min(each),
-        } | {f"member_{number}_rmse": value for number, value in enumerate(each, start=1)}
-
-    def _average(self, answers: Tensor) -> Tensor:
+    def average(self, answers: Tensor) -> Tensor:
+        """[spectrum, metabolite]: of `answers`, over the members that report each metabolite."""
         return answers.sum(1) / self.reported.sum(0)
 
 

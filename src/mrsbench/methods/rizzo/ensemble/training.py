@@ -18,7 +18,7 @@ from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.protocol import Task
 from mrsbench.simulation.ranges import Positive
 from mrsbench.training.data.base import SpectraData
-from mrsbench.training.method import MethodSettings
+from mrsbench.training.method import SCALING_SPECTRA, MethodSettings
 from mrsbench.training.supervised import SupervisedMethod
 
 
@@ -47,10 +47,11 @@ class EnsembleMethodSettings(MethodSettings):
     stacking_share: Annotated[float, Field(gt=0, lt=1)]
 
 
-class EnsembleMethod(SupervisedMethod):
+class EnsembleMethod(SupervisedMethod[Ensemble]):
     """Both stages are one Lightning fit, which can be resumed and spread like any other."""
 
     settings_type, estimator_type = EnsembleMethodSettings, Ensemble
+    settings: EnsembleMethodSettings
 
     def __init__(self, settings: EnsembleMethodSettings, task: Task, seed: int) -> None:
         saved = [_saved_member(path, task) for path in settings.members]
@@ -64,17 +65,18 @@ class EnsembleMethod(SupervisedMethod):
             self.estimator.members[index].requires_grad_(False).load_state_dict(source.state_dict())
 
     def prepare(self, data: SpectraData) -> None:
-        sample = data.training_sample(2048)
-        for estimator in self.estimator, *self._learners():
+        sample = data.training_sample(SCALING_SPECTRA)
+        for estimator in self.estimator, *self._trained_members():
             estimator.fit_scalers(sample)
 
     def parameter_groups(self) -> list[dict[str, Any]]:
         """One for each member that learns, and one for the stacker."""
-        parts = [*self._learners(), self.estimator.stacker]
-        optimizers = [*(design.optimizer for design in self._designs), self.settings.optimizer]
+        parts = [*self._trained_members(), self.estimator.stacker]
+        rates = [design.optimizer.learning_rate for design in self._designs]
+        rates.append(self.settings.optimizer.learning_rate)
         return [
-            {"params": list(part.parameters()), "peak_lr": optimizer.learning_rate}
-            for part, optimizer in zip(parts, optimizers, strict=True)
+            {"params": list(part.parameters()), "peak_lr": rate}
+            for part, rate in zip(parts, rates, strict=True)
             if part is not None
         ]
 
@@ -84,7 +86,7 @@ class EnsembleMethod(SupervisedMethod):
         start, stop = (split, total) if self._stacking() else (0, split)
         step = self.global_step - start
         epoch = step * self.trainer.accumulate_grad_batches // self.trainer.num_training_batches
-        factor = self.settings.optimizer.rate_factor(step, stop - start, epoch)
+        factor = self.settings.optimizer.rate_factor(int(step), stop - start, int(epoch))
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = group["peak_lr"] * factor
 
@@ -95,16 +97,16 @@ class EnsembleMethod(SupervisedMethod):
         if self._stacking():
             loss = self.estimator.loss(batch)
         else:
-            loss = torch.stack([member.loss(batch) for member in self._learners()]).mean()
+            loss = torch.stack([member.loss(batch) for member in self._trained_members()]).mean()
         # Distributed training waits for a gradient of every weight.
-        return loss + sum(0 * weight.sum() for weight in self._resting())
+        return loss + sum(0 * weight.sum() for weight in self._idle_weights())
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # With no gradient at all, a weight escapes momentum and decay too.
-        for weight in self._resting():
+        for weight in self._idle_weights():
             weight.grad = None
 
-    def _learners(self) -> list[Any]:
+    def _trained_members(self) -> list[Any]:
         return list(self.estimator.members) if self._designs else []
 
     def _member_steps(self) -> float:
@@ -120,8 +122,8 @@ class EnsembleMethod(SupervisedMethod):
     def _stacking(self) -> bool:
         return self.global_step >= self._member_steps()
 
-    def _resting(self) -> list[nn.Parameter]:
-        parts = self._learners() if self._stacking() else [self.estimator.stacker]
+    def _idle_weights(self) -> list[nn.Parameter]:
+        parts = self._trained_members() if self._stacking() else [self.estimator.stacker]
         return [weight for part in parts if part is not None for weight in part.parameters()]
 
 

@@ -18,17 +18,17 @@ class RegressionMethodSettings(MethodSettings):
     estimator: RegressionSettings
 
 
-class ShallowNetMethod(SupervisedMethod):
+class ShallowNetMethod(SupervisedMethod[ShallowNet]):
     settings_type, estimator_type = RegressionMethodSettings, ShallowNet
 
 
-class ResNetMethod(SupervisedMethod):
+class ResNetMethod(SupervisedMethod[ResNet]):
     settings_type, estimator_type = RegressionMethodSettings, ResNet
 
 
-class DeepNetMethod(SupervisedMethod):
+class DeepNetMethod(SupervisedMethod[DeepNet]):
     settings_type, estimator_type = RegressionMethodSettings, DeepNet
 
 
-class InceptionMethod(SupervisedMethod):
+class InceptionMethod(SupervisedMethod[Inception]):
     settings_type, estimator_type = RegressionMethodSettings, Inception

@@ -6,8 +6,6 @@ import torch
 from torch import Tensor, nn
 
 from mrsbench.errors import InputError
-from mrsbench.estimators.base import ExampleRows
-from mrsbench.estimators.estimate import Estimate
 from mrsbench.estimators.supervised import AmplitudeNetwork
 from mrsbench.nets.unet import UNet, UNetLayout
 from mrsbench.physics.basis import Basis
@@ -18,7 +16,6 @@ from mrsbench.simulation.ranges import Positive
 
 # A spectrum is integrated where the metabolite's own reaches this share of its top.
 _PEAK_LEVEL = 0.05
-_EXAMPLE_METABOLITES = 5
 
 
 @dataclass(frozen=True)
@@ -82,19 +79,6 @@ class UNetIsolation(AmplitudeNetwork):
         targets = self.target_scaler(self.true_amplitudes(batch.concentrations_mm, norm))
         error = torch.addcmul(self._departures(inputs), targets[..., None], self.shapes, value=-1)
         return ((error * error).sum(-1) / self.shapes.square().sum(1)).mean()
-
-    @torch.no_grad()
-    def example_rows(self, batch: Batch, estimate: Estimate) -> ExampleRows:
-        self.eval()
-        inputs, norm = self.inputs(batch.fid.to(self.device))
-        predicted, shapes = (self.spectra(inputs) * norm[..., None]).cpu(), self.shapes.cpu()
-        rows = super().example_rows(batch, estimate)
-        heights = batch.concentrations_mm.mean(0) * shapes[: len(self.metabolites)].amax(1)
-        tallest = heights.argsort(descending=True)
-        for index in tallest[:: -(-len(tallest) // _EXAMPLE_METABOLITES)].tolist():
-            truth = batch.concentrations_mm[:, index, None] * shapes[index]
-            rows[self.metabolites[index]] = {"truth": truth, "prediction": predicted[:, index]}
-        return rows
 
     def _departures(self, inputs: Tensor) -> Tensor:
         """Of the spectra from their means, in SDs of each amplitude."""

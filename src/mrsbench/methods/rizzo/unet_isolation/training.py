@@ -12,5 +12,5 @@ class UNetIsolationMethodSettings(MethodSettings):
     estimator: UNetIsolationSettings
 
 
-class UNetIsolationMethod(SupervisedMethod):
+class UNetIsolationMethod(SupervisedMethod[UNetIsolation]):
     settings_type, estimator_type = UNetIsolationMethodSettings, UNetIsolation

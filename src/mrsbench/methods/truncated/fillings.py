@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mrsbench.estimators.base import evaluating
 from mrsbench.methods.truncated.linear_prediction import extend
 from mrsbench.methods.truncated.restorer import Restorer
 from mrsbench.physics.measures import noise_sd
@@ -63,10 +64,8 @@ def compare(restorer: Restorer, task: Task, batch: TruncatedBatch) -> Comparison
     """On the real spectrum in the task's window. `batch` and the result are on the CPU."""
     kept = kept_points(batch.fid)
     chunks = batch.fid.to(restorer.mean.device).split(_CHUNK)
-    was_training = restorer.training
-    restorer.eval()
-    restored = torch.cat([restorer(chunk).cpu() for chunk in chunks])
-    restorer.train(was_training)
+    with evaluating(restorer):
+        restored = torch.cat([restorer(chunk).cpu() for chunk in chunks])
     fids = {
         RESTORED: restored,
         "zero_filled": batch.fid,

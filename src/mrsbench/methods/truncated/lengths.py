@@ -9,7 +9,7 @@ from mrsbench.evaluation.assessment import Assessment
 from mrsbench.evaluation.metrics import mape
 from mrsbench.evaluation.truth import Truth
 from mrsbench.methods.truncated.estimator import FidUnet
-from mrsbench.methods.truncated.scores import RESTORED, Comparison, compare
+from mrsbench.methods.truncated.fillings import RESTORED, Comparison, compare
 from mrsbench.simulation.truncation import TruncatedBatch
 
 
