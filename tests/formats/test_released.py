@@ -2,6 +2,9 @@
 
 import json
 import shutil
+import sqlite3
+import sys
+from contextlib import closing
 from pathlib import Path
 
 import pytest
@@ -9,6 +12,7 @@ import torch
 import yaml
 
 from mrsbench import load_estimator
+from mrsbench.cli.config import CONFIG_DIR, target_class
 from mrsbench.cli.main import main
 from mrsbench.io.hdf5 import StoredSet
 from mrsbench.training.search.results import best_trials
@@ -54,3 +58,34 @@ def test_a_study_goes_on():
     trials = best_trials(Path("search"), 10)
     assert len(trials) == 2
     assert first in trials
+
+
+def test_every_released_target_is_found():
+    for target in Path("targets.txt").read_text().split():
+        assert target_class(target, "test").__name__ == target.rpartition(".")[2]
+
+
+def test_a_search_and_its_cut_off_trial_go_on_under_changed_defaults(monkeypatch, capsys):
+    changes = {
+        "model/bcnn.yaml": ("${by_size:31,15}", "9"),
+        "search/bcnn.yaml": ("choice(0.1, 0.2, 0.5)", "choice(0.3, 0.4)"),
+    }
+    for name, (old, new) in changes.items():
+        text = (CONFIG_DIR / name).read_text()
+        assert old in text
+        Path("later", name).parent.mkdir(parents=True)
+        Path("later", name).write_text(text.replace(old, new))
+    monkeypatch.setenv("MRSBENCH_EXTENSIONS", "later")
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    stored = load_estimator("search/0").net.state_dict()
+    for name in "finished.json", "metrics.json", "model.safetensors":
+        Path("search/0", name).unlink()
+    with closing(sqlite3.connect("search/study.db")) as study, study:
+        study.execute("UPDATE trials SET state = 'RUNNING'")
+
+    repeat_the_search("hydra.sweeper.n_trials=2")
+    assert "defaults have changed since this search began" in capsys.readouterr().out
+    torch.testing.assert_close(load_estimator("search/0").net.state_dict(), stored)
+    net = load_estimator("search/1").settings.net
+    assert net.stem_kernel == 31
+    assert net.dropout in (0.1, 0.2, 0.5)

@@ -1,11 +1,14 @@
 import json
+import shutil
 import sys
+from pathlib import Path
 
 import pytest
 import torch
 from safetensors import safe_open
 from safetensors.torch import save_file
 
+import mrsbench
 from mrsbench import InputError, load_estimator
 from mrsbench.estimators.fit import Fit, FitSettings
 
@@ -73,3 +76,18 @@ def test_a_pickle_is_never_opened(tmp_path):
     torch.save({"weights": torch.ones(3)}, tmp_path / "last.ckpt")
     with pytest.raises(InputError, match="not a model"):
         load_estimator(tmp_path / "last.ckpt")
+
+
+def test_a_model_is_named_by_a_string_or_as_one_that_ships(saved, monkeypatch, tmp_path):
+    assert mrsbench.load_estimator(str(saved)).kind == load_estimator(saved).kind
+    for name, protocol in ("posterior", "invivo3t"), ("posterior_rat94t", "rat94t"):
+        model = mrsbench.load_estimator(name)
+        assert (model.kind, model.task.protocol.name) == ("posterior", protocol)
+    for name, message in ("a/string", "hybrid_rat94t"), ("fit", "no weights"):
+        with pytest.raises(InputError, match=message):
+            mrsbench.load_estimator(name)
+
+    monkeypatch.chdir(tmp_path)
+    Path("posterior").mkdir()
+    shutil.copy(saved, "posterior/model.safetensors")
+    assert mrsbench.load_estimator("posterior").kind == load_estimator(saved).kind != "posterior"

@@ -53,14 +53,24 @@ def plain(node: DictConfig) -> dict[str, Any]:
     return content
 
 
+def unresolved(node: DictConfig) -> dict[str, Any]:
+    """The node's content with its interpolations left as text."""
+    content: Any = OmegaConf.to_container(node)
+    return content
+
+
+def target_class(target: str, where: str) -> Any:
+    """The class that `where._target_` names, by its present path or an earlier release's."""
+    try:
+        return hydra.utils.get_class(current_target(target))
+    except ImportError as error:
+        raise InputError(f"{where}._target_={target} cannot be imported: {error}") from error
+
+
 def build(node: DictConfig, where: str, *arguments: Any) -> Any:
     """Make the node's `_target_` from its `settings_type`, parsed from the other keys."""
     keys = plain(node)
-    target = keys.pop("_target_")
-    try:
-        kind: Any = hydra.utils.get_class(current_target(target))
-    except ImportError as error:
-        raise InputError(f"{where}._target_={target} cannot be imported: {error}") from error
+    kind = target_class(keys.pop("_target_"), where)
     return kind(parse(kind.settings_type, keys, where), *arguments)
 
 

@@ -18,6 +18,7 @@ from omegaconf import DictConfig
 from pydantic import NonNegativeInt, PositiveInt
 
 from mrsbench.cli.config import build, config_errors, is_unwritable, plain, write_errors
+from mrsbench.cli.resuming import continued
 from mrsbench.errors import InputError
 from mrsbench.extensions import make_importable
 from mrsbench.schema import parse
@@ -60,6 +61,7 @@ def job(config: DictConfig, command: str) -> Finished:
             if context.runtime.choices.get("search") and not in_sweep:
                 raise InputError("search= runs many trials; add -m")
             folder = RunFolder(path, plain(config), command)
+            config, folder = continued(config, folder, context.overrides.task)
             val_loss = _train(config, folder, in_sweep, trial)
         if trial and val_loss is not None and is_first_rank():
             trial.complete(val_loss)
@@ -100,7 +102,6 @@ def _train(
 ) -> float | None:
     keys = {field.name: folder.config[field.name] for field in fields(_RunSettings)}
     settings = parse(_RunSettings, keys, "train")
-    folder.require_same_run()
     if folder.finished and not in_sweep:
         raise InputError(
             f"{folder.path} already holds a finished run; choose another hydra.run.dir"

@@ -142,11 +142,13 @@ def _importances(importances: Mapping[str, float]) -> Figure:
 def _slices(done: Sequence[TrialRow], keys: Sequence[str], log_keys: Collection[str]) -> Figure:
     figure, axes = panels(len(keys), columns=4, row_height=2.4)
     for key, panel in zip(keys, axes, strict=True):
-        values = [row.params[key] for row in done]
+        # A key that has left the configs since the search began is missing from later trials.
+        rows = [row for row in done if key in row.params]
+        values = [row.params[key] for row in rows]
         if not all(type(value) in (int, float) for value in values):
             values = list(map(str, values))
-        panel.plot(values, list(map(_loss, done)), "o", markersize=4, color=COLOURS[2])
-        panel.plot(values[:1], [_loss(done[0])], "o", markersize=6, color=COLOURS[1])
+        panel.plot(values, list(map(_loss, rows)), "o", markersize=4, color=COLOURS[2])
+        panel.plot(values[:1], list(map(_loss, rows[:1])), "o", markersize=6, color=COLOURS[1])
         panel.set_xlabel(key, fontsize=8)
         if key in log_keys:
             panel.set_xscale("log")

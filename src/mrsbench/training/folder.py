@@ -3,7 +3,7 @@
 import errno
 import json
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -18,6 +18,7 @@ from mrsbench.io.files import require_new, write_text
 from mrsbench.io.models import MODEL_FILE
 from mrsbench.io.tables import write_json
 from mrsbench.reports.run import METRICS_FILE
+from mrsbench.schema import flattened
 from mrsbench.targets import current_target
 
 CONFIG_FILE = "config.yaml"
@@ -26,9 +27,12 @@ TIMING_FILE = "timing.json"
 _SUMMARY_FILE = "finished.json"
 _FORMAT = 1
 _RECORDED_PACKAGES = ("mrsbench", "torch", "lightning", "hydra-core", "numpy")
+# Where these differ, a message names them first.
+NAME_KEYS = ("model.name", "data.name")
+_MOST_TOLD = 3  # differences that a message names
 _REMEDY = "choose another hydra.run.dir"
 # These say how a run is watched or carried out, and not what it computes.
-_INCIDENTAL = (
+INCIDENTAL = (
     "format",
     "versions",
     "command",
@@ -49,11 +53,15 @@ class FolderInUseError(InputError):
 
 @dataclass(frozen=True)
 class RunFolder:
-    """`config` is resolved. `command` is what the user typed."""
+    """`config` is resolved. `command` is what the user typed.
+
+    If `continued`, the folder holds an earlier start of this run, and `config` has its values.
+    """
 
     path: Path
     config: Mapping[str, Any]
     command: str
+    continued: bool = False
 
     @property
     def checkpoint(self) -> Path | None:
@@ -69,31 +77,36 @@ class RunFolder:
         content = {"format": _FORMAT, "command": self.command, **self.config, "versions": versions}
         return yaml.safe_dump(content, sort_keys=False, allow_unicode=True)
 
-    def require_same_run(self) -> None:
-        """Refuse a folder that holds anything but an earlier start of this very run."""
+    def stored_config(self) -> dict[str, Any] | None:
+        """The content of the folder's config.yaml. None if no run has been started there."""
         file = self.path / CONFIG_FILE
         if not file.exists():
             for name in MODEL_FILE, METRICS_FILE, CHECKPOINT_FILE, _SUMMARY_FILE, "report.html":
                 require_new(self.path / name, _REMEDY)
-            return
+            return None
         try:
-            earlier = yaml.safe_load(file.read_bytes())
-            command, earlier_format = earlier["command"], earlier["format"]
+            stored = yaml.safe_load(file.read_bytes())
+            if stored["format"] == _FORMAT and isinstance(stored["command"], str):
+                return stored
         except (yaml.YAMLError, KeyError, TypeError):
-            earlier_format = None
-        if earlier_format != _FORMAT:
-            raise InputError(f"{file} already exists, and this version cannot resume it; {_REMEDY}")
-        if changes := differences(essentials(earlier), essentials(self.config)):
-            raise InputError(
-                f"{self.path} already holds a run with {changes}; {_REMEDY}. "
-                f"That run was started by: {command}"
-            )
+            pass
+        raise InputError(f"{file} already exists, and this version cannot resume it; {_REMEDY}")
+
+    def other_run_error(self, changes: str, command: str) -> InputError:
+        """The refusal of a folder whose run, started by `command`, has these `differences`."""
+        return InputError(
+            f"{self.path} already holds a run with {changes}; {_REMEDY}. "
+            f"That run was started by: {command}"
+        )
 
     @contextmanager
     def taken(self) -> Iterator[None]:
         """Keep other processes out during the block."""
         with locked(self.path):
-            self.require_same_run()
+            # Another process may have started a run here since this one first looked.
+            stored = None if self.continued else self.stored_config()
+            if stored and (changes := differences(essentials(stored), essentials(self.config))):
+                raise self.other_run_error(changes, stored["command"])
             if self.finished:
                 raise FolderInUseError(f"another process has just finished {self.path}; {_REMEDY}")
             for folder in self.path, (self.path / CHECKPOINT_FILE).parent:
@@ -140,31 +153,32 @@ def in_use(folder: Path) -> bool:
         return True
 
 
-def flattened(config: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """The values by their dotted keys."""
-    flat: dict[str, Any] = {}
-    for key, value in config.items():
-        if isinstance(value, Mapping) and value:
-            flat |= flattened(value, f"{prefix}{key}.")
-        else:
-            flat[f"{prefix}{key}"] = value
-    return flat
-
-
 def essentials(config: Mapping[str, Any]) -> dict[str, Any]:
     """The values that decide a run's result, by their dotted keys."""
-    incidental = tuple(f"{key}." for key in _INCIDENTAL)
+    incidental = tuple(f"{key}." for key in INCIDENTAL)
     flat = flattened(config)
     return {key: value for key, value in flat.items() if not f"{key}.".startswith(incidental)}
 
 
-def differences(earlier: Mapping[str, Any], now: Mapping[str, Any]) -> str:
-    """The first few earlier values that have changed, in words. Empty if none has."""
-    earlier, now = (
-        {key: current_target(value) if key.endswith("_target_") else value for key, value in each}
-        for each in (earlier.items(), now.items())
-    )
-    keys = [key for key in {**earlier, **now} if repr(earlier.get(key)) != repr(now.get(key))]
-    keys.sort(key=lambda key: key not in ("model.name", "data.name"))
-    told = [f"{key}={earlier.get(key)} (now {now.get(key)})" for key in keys[:3]]
-    return ", ".join(told) + (f" and {len(keys) - 3} more differences" if keys[3:] else "")
+def differing(earlier: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
+    """The dotted keys whose values differ. A class that has only moved is the same class."""
+
+    def text(values: Mapping[str, Any], key: str) -> str:
+        value = values.get(key)
+        return repr(current_target(str(value)) if key.endswith("_target_") else value)
+
+    return [key for key in {**earlier, **now} if text(earlier, key) != text(now, key)]
+
+
+def differences(
+    earlier: Mapping[str, Any], now: Mapping[str, Any], among: Container[str] | None = None
+) -> str:
+    """The first few earlier values that have changed, in words. Empty if none has.
+
+    With `among`, only those keys are compared.
+    """
+    keys = [key for key in differing(earlier, now) if among is None or key in among]
+    keys.sort(key=lambda key: key not in NAME_KEYS)
+    told = [f"{key}={earlier.get(key)} (now {now.get(key)})" for key in keys[:_MOST_TOLD]]
+    untold = len(keys) - len(told)
+    return ", ".join(told) + (f" and {untold} more differences" if untold else "")

@@ -20,7 +20,8 @@ from mrsbench.errors import InputError
 from mrsbench.io.files import write_text
 from mrsbench.reports.pages import png
 from mrsbench.reports.run import Outcome
-from mrsbench.training.folder import RunFolder, essentials, flattened
+from mrsbench.schema import flattened
+from mrsbench.training.folder import RunFolder, essentials
 
 
 class CsvLogger(Logger):

@@ -6,14 +6,14 @@ from optuna.distributions import CategoricalDistribution, FloatDistribution, Int
 from mrsbench.errors import InputError
 from mrsbench.reports.search import TrialRow
 from mrsbench.training.search.results import best_trials, importances, narrowed, write_trials
-from mrsbench.training.search.study import Study, StudySettings
+from mrsbench.training.search.study import Study, StudySettings, Terms
 
 SPACE = {"x": FloatDistribution(0, 1), "idle": FloatDistribution(0, 1)}
 
 
 def searched(folder, sampler, count):
     study = Study(StudySettings(count, sampler, 0, 8, True, 2, None, "test"), folder)
-    study.join(SPACE, {})
+    study.join(Terms(SPACE, {}))
     with ExitStack() as locks:
         while claim := study.claim(SPACE, locks):
             trial, values = claim

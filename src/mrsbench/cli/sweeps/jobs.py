@@ -11,10 +11,10 @@ import yaml
 from hydra.core.plugins import Plugins
 from hydra.core.utils import JobStatus
 from hydra.types import HydraContext, TaskFunction
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 from pydantic import NonNegativeInt, PositiveInt
 
-from mrsbench.cli.config import plain
+from mrsbench.cli.config import plain, unresolved
 from mrsbench.errors import InputError
 from mrsbench.io.files import write_text
 from mrsbench.schema import parse
@@ -74,7 +74,7 @@ class Jobs:
         return self._composed(tuple(job))
 
     def essentials(self, job: Sequence[str]) -> dict[str, Any]:
-        return essentials(_unresolved(self.compose(job)))
+        return essentials(unresolved(self.compose(job)))
 
     def launch(self, jobs: Sequence[Sequence[str]], first: int = 0) -> list[Any]:
         """What each job returned, or the exception that it raised."""
@@ -100,7 +100,7 @@ class Jobs:
         groups = {group: chosen[group] for group in ("data", "model")}
         usual = self._with_groups(groups).hydra.runtime.choices
         groups |= {group: name for group, name in chosen.items() if usual.get(group, name) != name}
-        values = _changed(_unresolved(self._with_groups(groups)), _unresolved(best))
+        values = _changed(unresolved(self._with_groups(groups)), unresolved(best))
         values = {key: value for key, value in values.items() if key not in _LEFT_OPEN}
         trainer = {k: v for k, v in values.pop("trainer", {}).items() if k not in _HARDWARE}
         defaults = [*({f"override /{group}": name} for group, name in groups.items()), "_self_"]
@@ -110,11 +110,6 @@ class Jobs:
 
     def _with_groups(self, groups: Mapping[str, str]) -> DictConfig:
         return self.compose([f"{group}={name}" for group, name in groups.items()])
-
-
-def _unresolved(config: DictConfig) -> dict[str, Any]:
-    content: Any = OmegaConf.to_container(config)
-    return content
 
 
 def _changed(usual: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:

@@ -2,20 +2,19 @@
 
 import shlex
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any
 
-from optuna.distributions import BaseDistribution
-
 from mrsbench.cli.job import describe
 from mrsbench.cli.sweeps.jobs import BEST_FILE, Jobs, LaunchError
+from mrsbench.cli.sweeps.plan import Plan, plan_search
 from mrsbench.cli.sweeps.space import Space
 from mrsbench.errors import InputError
 from mrsbench.reports.search import TrialRow, publish_search, ranked
 from mrsbench.training.folder import CONFIG_FILE, FolderInUseError, in_use, locked
 from mrsbench.training.run import DivergedError
-from mrsbench.training.search.results import importances, narrowed, rows_of, state_of, write_trials
+from mrsbench.training.search.results import importances, rows_of, state_of, write_trials
 from mrsbench.training.search.study import Study, Trial
 
 # So many errors in a row point to the config or the machine, and not to unlucky values.
@@ -25,20 +24,16 @@ _MOST_DEATHS = 2
 
 def search(jobs: Jobs, space: Space, earlier_best: Sequence[TrialRow]) -> None:
     """With `earlier_best`, the ranges are first narrowed to those trials."""
-    ranges = narrowed(space.distributions(), earlier_best)
-    if not ranges:
-        raise InputError("every value of the search is fixed; leave one open, or drop search=")
-    any_values = space.overrides({key: _some(values) for key, values in ranges.items()})
     study = Study(jobs.settings, jobs.folder)
-    study.join(ranges, jobs.essentials([*space.fixed, *any_values]))
+    plan = plan_search(jobs, space, earlier_best, study)
     print(f"Search {study.settings.study_name} in {jobs.folder}")
     try:
-        _run_trials(jobs, space, ranges, study)
+        _run_trials(jobs, plan, study)
     except KeyboardInterrupt:
-        _record(jobs, space, study)
+        _record(jobs, plan, study)
         raise
-    rows = _record(jobs, space, study)
-    log_keys = [key for key, values in ranges.items() if getattr(values, "log", False)]
+    rows = _record(jobs, plan, study)
+    log_keys = [key for key, values in plan.ranges.items() if getattr(values, "log", False)]
     publish_search(jobs.folder, study.settings.study_name, rows, importances(study), log_keys)
     if ranked(rows):
         print(
@@ -48,17 +43,17 @@ def search(jobs: Jobs, space: Space, earlier_best: Sequence[TrialRow]) -> None:
         raise InputError(f"every trial failed, the last because {rows[-1].failure}")
 
 
-def _run_trials(
-    jobs: Jobs, space: Space, ranges: Mapping[str, BaseDistribution], study: Study
-) -> None:
+def _run_trials(jobs: Jobs, plan: Plan, study: Study) -> None:
     errors, deaths = 0, Counter[int]()
     while True:
         with ExitStack() as locks:
-            claims = [claim for _ in range(jobs.width) if (claim := study.claim(ranges, locks))]
+            claims = [
+                claim for _ in range(jobs.width) if (claim := study.claim(plan.ranges, locks))
+            ]
             if not claims:
                 return
-            results = _launch(jobs, space, claims, deaths)
-        _record(jobs, space, study)
+            results = _launch(jobs, plan, claims, deaths)
+        _record(jobs, plan, study)
         for (trial, _), result in zip(claims, results, strict=True):
             if trial.is_running():
                 if isinstance(result, Exception) and not isinstance(result, FolderInUseError):
@@ -75,14 +70,14 @@ def _run_trials(
 
 
 def _launch(
-    jobs: Jobs, space: Space, claims: Sequence[tuple[Trial, dict[str, Any]]], deaths: Counter[int]
+    jobs: Jobs, plan: Plan, claims: Sequence[tuple[Trial, dict[str, Any]]], deaths: Counter[int]
 ) -> list[Any]:
     batch = []
     for trial, values in claims:
-        drawn, number = space.overrides(values), trial.number
+        drawn, number = plan.space.overrides(values), trial.number
         print(f"Trial {number}: {' '.join(drawn)}", flush=True)
         marks = [f"++hydra.sweeper.trial={number}", f"hydra.sweep.subdir={number}"]
-        batch.append([*space.fixed, *drawn, *marks])
+        batch.append([*plan.job(values), *marks])
     try:
         return jobs.launch(batch, claims[0][0].number)
     except LaunchError as error:
@@ -98,16 +93,12 @@ def _launch(
         return [None] * len(claims)
 
 
-def _record(jobs: Jobs, space: Space, study: Study) -> list[TrialRow]:
+def _record(jobs: Jobs, plan: Plan, study: Study) -> list[TrialRow]:
     """Bring trials.json and best.yaml up to date."""
     with locked(jobs.folder, wait=True):
         rows = rows_of(study)
         write_trials(jobs.folder, rows)
         for best in ranked(rows)[:1]:
             note = f"Trial {best.number}, with a validation loss of {best.val_loss:.6g}."
-            jobs.write_best([*space.fixed, *space.overrides(best.params)], note)
+            jobs.write_best(plan.job(best.params), note)
     return rows
-
-
-def _some(values: Any) -> Any:
-    return values.choices[0] if hasattr(values, "choices") else values.low

@@ -8,7 +8,7 @@ notice only after a delay, and would then repeat the trial from the start.
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cache
@@ -18,16 +18,17 @@ from typing import Any, Literal
 import lightning
 import optuna
 import sqlalchemy
-from optuna.distributions import BaseDistribution, distribution_to_json
+from optuna.distributions import BaseDistribution, distribution_to_json, json_to_distribution
 from optuna.trial import FrozenTrial, TrialState
 from pydantic import NonNegativeInt, PositiveInt
 
 from mrsbench.errors import InputError
 from mrsbench.simulation.ranges import stream_seed
 from mrsbench.training.callbacks import VAL_LOSS
-from mrsbench.training.folder import FolderInUseError, differences, in_use, locked
+from mrsbench.training.folder import FolderInUseError, in_use, locked
 
 STUDY_FILE = "study.db"
+RANGE_OF = "the range of "
 _FORMAT = 1
 _SQLITE_WAIT_S = 60
 
@@ -44,6 +45,23 @@ class StudySettings:
     prune_after_epochs: PositiveInt
     storage: str | None
     study_name: str
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What all trials of a study share, so that they can be compared.
+
+    `ranges` and `values` are by dotted key. `overrides` are what the user typed, if that is known.
+    """
+
+    ranges: Mapping[str, BaseDistribution]
+    values: Mapping[str, Any]
+    overrides: Sequence[str] | None = None
+
+    def by_key(self) -> dict[str, Any]:
+        """The ranges as text, and the values."""
+        ranges = {RANGE_OF + key: distribution_to_json(each) for key, each in self.ranges.items()}
+        return {**ranges, **self.values}
 
 
 @dataclass(frozen=True)
@@ -66,13 +84,14 @@ class Study:
             ),
         )
 
-    def join(self, space: Mapping[str, BaseDistribution], fixed: Mapping[str, Any]) -> None:
-        """Make the study, or check that its trials can be compared with those to come."""
-        ranges = {f"the range of {key}": distribution_to_json(space[key]) for key in space}
-        ours = {"format": _FORMAT, **ranges, **fixed}
-        remedy = "choose another hydra.sweep.dir"
-        if self.settings.storage:
-            remedy += " and hydra.sweeper.study_name"
+    @property
+    def remedy(self) -> str:
+        """What to tell a user whose search cannot go on in this study."""
+        also = " and hydra.sweeper.study_name" if self.settings.storage else ""
+        return f"choose another hydra.sweep.dir{also}"
+
+    def join(self, ours: Terms) -> Terms:
+        """The terms with which the study began. A study that has no trial yet takes `ours`."""
         with locked(self.folder, wait=True):
             study = optuna.create_study(
                 storage=self._storage(),
@@ -82,11 +101,22 @@ class Study:
                 load_if_exists=True,
             )
             if not study.trials and any(self.folder.glob("[0-9]*/")):
-                raise InputError(f"{self.folder} holds the runs of another sweep; {remedy}")
+                raise InputError(f"{self.folder} holds the runs of another sweep; {self.remedy}")
             if not study.trials:
-                study.set_user_attr("mrsbench", ours)
-            elif changes := differences(study.user_attrs.get("mrsbench", {}), ours):
-                raise InputError(f"the study {study.study_name} began with {changes}; {remedy}")
+                study.set_user_attr("mrsbench", {"format": _FORMAT, **ours.by_key()})
+                study.set_user_attr("mrsbench_overrides", ours.overrides)
+                return ours
+        values = dict(study.user_attrs.get("mrsbench", {}))
+        if values.pop("format", None) != _FORMAT:
+            raise InputError(
+                f"this version cannot continue the study {study.study_name}; {self.remedy}"
+            )
+        ranges = {
+            key.removeprefix(RANGE_OF): json_to_distribution(values.pop(key))
+            for key in list(values)
+            if key.startswith(RANGE_OF)
+        }
+        return Terms(ranges, values, study.user_attrs.get("mrsbench_overrides"))
 
     def claim(
         self, space: Mapping[str, BaseDistribution], locks: ExitStack
