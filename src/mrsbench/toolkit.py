@@ -2,19 +2,40 @@
 
 from mrsbench.estimators.base import Estimator
 from mrsbench.estimators.estimate import Estimate
-from mrsbench.estimators.supervised import AmplitudeNetwork
+from mrsbench.estimators.fit import Fit
+from mrsbench.estimators.saved import SavedModel
+from mrsbench.estimators.spectrum_mapping import DirectMapping, SpectrumMapping
+from mrsbench.estimators.supervised import AmplitudeNetwork, Supervised
+from mrsbench.evaluation.scoring import Scoring, SpectrumScoring
+from mrsbench.reports.pages import Section
+from mrsbench.reports.run import Outcome
 from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.protocol import Task
-from mrsbench.training.method import Method, MethodSettings
+from mrsbench.training.data.simulated import SimulatedData, SimulatedSettings
+from mrsbench.training.method import Method, MethodSettings, Training
+from mrsbench.training.optimizer import OptimizerSettings
 from mrsbench.training.supervised import SupervisedMethod
 
 __all__ = [
     "AmplitudeNetwork",
     "Batch",
+    "DirectMapping",
     "Estimate",
     "Estimator",
+    "Fit",
     "Method",
     "MethodSettings",
+    "OptimizerSettings",
+    "Outcome",
+    "SavedModel",
+    "Scoring",
+    "Section",
+    "SimulatedData",
+    "SimulatedSettings",
+    "SpectrumMapping",
+    "SpectrumScoring",
+    "Supervised",
     "SupervisedMethod",
     "Task",
+    "Training",
 ]

@@ -69,14 +69,16 @@ class PairData(SimulatedData):
 
     @property
     def train_size(self) -> int:
-        return len(self._fixed_set)
+        return len(self.training_set)
 
     def held_out(self, split: Split) -> Pairs:
         return self.cohort(split).pairs
 
     def prior_mean_mm(self) -> Tensor:
         return (
-            self._fixed_set.concentrations_mm.mean(0) if self.measured else super().prior_mean_mm()
+            self.training_set.concentrations_mm.mean(0)
+            if self.measured
+            else super().prior_mean_mm()
         )
 
     def use_fold(self, index: int, count: int) -> None:
@@ -95,7 +97,7 @@ class PairData(SimulatedData):
                 yield self.settings.voxels.fields(field_map, len(share), generator)
 
     @cached_property
-    def _fixed_set(self) -> Pairs:
+    def training_set(self) -> Pairs:
         return self.cohort("train").pairs
 
     def _gather(self, part: Part) -> Cohort:

@@ -43,28 +43,29 @@ class SimulatedData(SpectraData):
 
     def train_dataloader(self) -> torch.utils.data.DataLoader:
         if self.train_size is not None:
-            self._fixed_set  # noqa: B018 (made here, or each worker would make its own)
+            self.training_set  # noqa: B018 (made here, or each worker would make its own)
         elif self.trainer is not None and self.settings.num_workers == 0:
             self._training_simulator = Simulator(self.task, self.trainer.strategy.root_device)
         return super().train_dataloader()
 
     def train_batch(self, number: int) -> Batch:
         if self.train_size is not None:
-            return self._fixed_set[self.shuffled_rows(number)]
+            return self.training_set[self.shuffled_rows(number)]
         simulator = self._training_simulator
         generator = seeded("train", self.seed, number, device=simulator.device)
         return simulator(self.settings.batch_size, generator)
 
     def held_out(self, split: Split) -> Batch:
         if (rows := self.fold_rows(split)) is not None:
-            return self._fixed_set[rows]
+            return self.training_set[rows]
         return self.simulator.fixed_set(self.settings.size(split), split, seed=0)
 
     def prior_mean_mm(self) -> Tensor:
         return self.task.protocol.concentration_bounds_mm().mean(0)
 
     @cached_property
-    def _fixed_set(self) -> Batch:
+    def training_set(self) -> Batch:
+        """The fixed set of `train_size` spectra."""
         return self.simulator.fixed_set(self.settings.train_size, "fixed train", self.seed)
 
 
