@@ -4,8 +4,16 @@ import argparse
 import sys
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from mrsbench.errors import InputError
+
+if TYPE_CHECKING:
+    from mrsbench.quantification.inputs import Options
+    from mrsbench.quantification.models import ModelChoice
+    from mrsbench.quantification.result import Failure, Result
+    from mrsbench.quantification.resuming import Finished
+    from mrsbench.quantification.study import Job
 
 _REPORT_FILE = "report.html"
 
@@ -14,20 +22,62 @@ def main(arguments: list[str]) -> None:
     flags = _parser().parse_args(arguments)
 
     from mrsbench.io.files import require_new, require_writable, staged
-    from mrsbench.io.scan import Header
-    from mrsbench.io.scans import find_scans
     from mrsbench.quantification import writing
-    from mrsbench.quantification.inputs import Options
     from mrsbench.quantification.models import ModelChoice
     from mrsbench.quantification.result import Failure, Result
-    from mrsbench.quantification.scans import quantify_file
-    from mrsbench.quantification.units import WaterScaling
+    from mrsbench.quantification.resuming import Finished
+    from mrsbench.quantification.study import plan_study
+    from mrsbench.reports import cohort
     from mrsbench.reports import scans as reports
     from mrsbench.reports.terminal import print_table, progress
 
-    for name in (writing.RESULTS_FILE, writing.QUALITY_FILE, writing.MAPS_FOLDER, _REPORT_FILE):
-        require_new(flags.out / name, "remove it or choose another --out")
+    for name in (*writing.OUTPUTS, _REPORT_FILE, cohort.PAGES_FOLDER):
+        if name != writing.SAVED_SPECTRA_FOLDER or flags.save_spectra:
+            require_new(flags.out / name, "remove it or choose another --out")
     require_writable(flags.out)
+    options, choice = _options(flags), ModelChoice(flags.model)
+    study = plan_study(
+        flags.files, options, flags.subjects, partial(progress, description="Reading")
+    )
+    if len(study.jobs) > 1 or study.jobs[0].options.water != flags.water:
+        for line in cohort.pair_lines(study.jobs):
+            print(line)
+    for note in study.notes:
+        print(note)
+
+    finished = Finished(flags.out, flags.model)
+    outcomes = _quantify(study.jobs, choice, finished)
+    results = [outcome for outcome in outcomes if isinstance(outcome, Result)]
+    failures = [outcome.reason for outcome in outcomes if isinstance(outcome, Failure)]
+    if not results:
+        raise InputError("\n".join(dict.fromkeys(failures)))
+
+    is_study = len(outcomes) > 1 or outcomes[0].file not in flags.files
+    with staged(flags.out) as folder:
+        writing.write_results(folder, outcomes, wide=is_study or flags.block is not None)
+        if len(outcomes) == 1:
+            reports.write_report(folder / _REPORT_FILE, results[0])
+        else:
+            drawing = partial(progress, description="Drawing")
+            cohort.write_report(folder / _REPORT_FILE, outcomes, study.notes, drawing)
+    finished.discard()
+    if len(outcomes) == 1:
+        print_table(reports.metabolite_table(results[0]))
+        print(reports.quality_line(results[0]), *reports.warnings_of(results[0]), sep="\n")
+    else:
+        print_table(cohort.closing_table(results))
+        for line in cohort.flag_lines(results):
+            print(line)
+    for failure in failures:
+        print(f"Not quantified: {failure}", file=sys.stderr)
+    print(f"Results: {flags.out / writing.RESULTS_FILE}\nReport: {flags.out / _REPORT_FILE}")
+
+
+def _options(flags: argparse.Namespace) -> "Options":
+    from mrsbench.io.scan import Header
+    from mrsbench.quantification.inputs import Options
+    from mrsbench.quantification.units import WaterScaling
+
     header = Header(
         flags.frequency_mhz, flags.bandwidth_hz, flags.sequence, flags.te_ms, tr_ms=flags.tr_ms
     )
@@ -37,46 +87,60 @@ def main(arguments: list[str]) -> None:
         flags.water_t2_ms,
         flags.metabolite_t1_ms,
         flags.metabolite_t2_ms,
+        flags.relaxation,
+        flags.water_content,
+        flags.temperature_c,
     )
-    options = Options(flags.water, flags.basis, flags.mask, header, scaling)
-    choice = ModelChoice(flags.model)
-    paths = find_scans(flags.files, without=flags.water)
+    return Options(
+        flags.water,
+        flags.basis,
+        flags.mask,
+        header,
+        scaling,
+        block=flags.block,
+        correct_ratios=flags.correct_ratios,
+        keep_spectra=flags.save_spectra,
+    )
 
+
+def _quantify(
+    jobs: "list[Job]", choice: "ModelChoice", finished: "Finished"
+) -> "list[Result | Failure]":
+    """Each job's outcome. Those of a study are kept as they finish, and not made again."""
+    from mrsbench.quantification.inputs import Setups
+    from mrsbench.quantification.result import Result
+    from mrsbench.reports.terminal import progress
+
+    setups = Setups()
+    if len(jobs) == 1:
+        return [jobs[0].run(choice, setups, partial(progress, description="Fitting"))]
+    earlier = [finished.get(job) for job in jobs]
+    if count := sum(result is not None for result in earlier):
+        print(f"Going on after {count} of {len(jobs)} scans, which an earlier run finished.")
     outcomes: list[Result | Failure] = []
-    for number, path in enumerate(paths, start=1):
-        label = f"File {number} of {len(paths)}"
-        try:
-            outcomes.append(
-                quantify_file(path, choice, options, partial(progress, description=label))
-            )
-        except InputError as error:
-            outcomes.append(Failure(path, error.about(path)))
-    results = [outcome for outcome in outcomes if isinstance(outcome, Result)]
-    failures = [outcome.reason for outcome in outcomes if isinstance(outcome, Failure)]
-    if not results:
-        raise InputError("\n".join(dict.fromkeys(failures)))
-
-    with staged(flags.out) as folder:
-        writing.write_results(folder, outcomes)
-        reports.write_report(folder / _REPORT_FILE, outcomes)
-    if len(outcomes) == 1:
-        print_table(reports.metabolite_table(results[0]))
-        print(reports.quality_line(results[0]), *reports.warnings_of(results[0]), sep="\n")
-    else:
-        print_table(reports.overview(results))
-    for failure in failures:
-        print(f"Not quantified: {failure}", file=sys.stderr)
-    print(f"Results: {flags.out / writing.RESULTS_FILE}\nReport: {flags.out / _REPORT_FILE}")
+    for number, (job, result) in enumerate(zip(jobs, earlier, strict=True), start=1):
+        label = f"Scan {number} of {len(jobs)}"
+        outcomes.append(result or job.run(choice, setups, partial(progress, description=label)))
+        if result is None and isinstance(outcomes[-1], Result):
+            finished.add(job, outcomes[-1])
+    return outcomes
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="mrsbench quantify",
         description="Quantify scans: NIfTI-MRS, Siemens, Philips, GE, Bruker, Varian, LCModel RAW "
-        "or jMRUI text. Writes results.csv, quality.csv, report.html, and maps for MRSI.",
+        "or jMRUI text. Writes results.csv, quality.csv, report.html, wide.csv for a study, and "
+        "maps for MRSI. An interrupted study goes on when the command is given again.",
     )
     add = parser.add_argument
-    add("files", nargs="+", type=Path, metavar="FILE", help="a scan, or a folder of scans")
+    add(
+        "files",
+        nargs="+",
+        type=Path,
+        metavar="FILE",
+        help="a scan, or a study's folder, in whose tree each scan is paired with its water",
+    )
     add("--out", type=Path, required=True, metavar="DIR", help="where the results go")
     add(
         "--model", metavar="NAME|RUN_DIR", help="hybrid (default), fit, posterior, or a trained run"
@@ -84,18 +148,51 @@ def _parser() -> argparse.ArgumentParser:
     add("--water", type=Path, metavar="FILE", help="unsuppressed water, for mmol/L")
     add("--basis", type=Path, metavar="FILE", help="default: simulated from the header")
     add("--mask", type=Path, metavar="FILE", help="NIfTI image of the MRSI voxels to quantify")
+    add(
+        "--subjects",
+        type=Path,
+        metavar="TABLE",
+        help="CSV with the column file or subject, and any of water, mask, and gm, wm and csf",
+    )
+    add("--block", type=int, metavar="N", help="for a dynamic series: a row for each N transients")
+    add("--save-spectra", action="store_true", help="also write processed spectra and their fits")
 
-    add = parser.add_argument_group("acquisition (a flag overrides the file's header)").add_argument
+    add = parser.add_argument_group("acquisition (a flag overrides the scan's header)").add_argument
     add("--sequence", choices=["press", "steam", "special", "slaser", "fid"])
     for flag in ("--te-ms", "--tr-ms", "--frequency-mhz", "--bandwidth-hz"):
         add(flag, type=_positive, metavar="X")
 
     add = parser.add_argument_group("water scaling (default: typical for the field)").add_argument
-    for flag in ("--tissue", "--water-t1-ms", "--water-t2-ms"):
-        add(flag, type=float, nargs=3, metavar=("GM", "WM", "CSF"))
+    tissues = ("GM", "WM", "CSF")
+    add(
+        "--tissue",
+        type=_fraction_or_image,
+        nargs=3,
+        metavar=tissues,
+        help="the voxel's fractions, or three probability images",
+    )
+    for flag in ("--water-t1-ms", "--water-t2-ms"):
+        add(flag, type=float, nargs=3, metavar=tissues)
     for flag in ("--metabolite-t1-ms", "--metabolite-t2-ms"):
-        add(flag, type=_positive, metavar="X")
+        add(flag, type=_positive, metavar="X", help="one for all metabolites")
+    add("--relaxation", type=Path, metavar="TABLE", help="CSV of metabolite, t1_ms and t2_ms")
+    add(
+        "--correct-ratios", action="store_true", help="add ratios that are corrected for relaxation"
+    )
+
+    add = parser.add_argument_group("phantoms").add_argument
+    add("--water-content", type=float, metavar="X", help="marks a phantom; 1 for a solution")
+    add("--temperature-c", type=float, metavar="X", help="tells where the peaks lie")
     return parser
+
+
+def _fraction_or_image(text: str) -> float | Path:
+    try:
+        return float(text)
+    except ValueError:
+        if not Path(text).is_file():
+            raise argparse.ArgumentTypeError(f"{text} is neither a number nor a file") from None
+        return Path(text)
 
 
 def _positive(text: str) -> float:

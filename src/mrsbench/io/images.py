@@ -36,11 +36,11 @@ def read_image(path: Path) -> tuple[np.ndarray, np.ndarray]:
 
 
 def write_image(path: Path, array: np.ndarray, affine: np.ndarray | None) -> None:
-    """Write [x, y, z] as float32 to a .nii or .nii.gz file. Without an affine it has no place."""
+    """Write [x, y, z, ...] as float32 to a NIfTI file. Without an affine it has no place."""
     import nibabel
 
-    if array.ndim != 3:
-        raise ValueError(f"expected an array [x, y, z], not one of shape {array.shape}")
+    if array.ndim < 3:
+        raise ValueError(f"expected an array [x, y, z, ...], not one of shape {array.shape}")
     # More viewers open NIfTI-1, but its sizes are 16-bit.
     header = nibabel.Nifti1Header() if max(array.shape) < 2**15 else nibabel.Nifti2Header()
     header.set_data_shape(array.shape)
@@ -50,6 +50,12 @@ def write_image(path: Path, array: np.ndarray, affine: np.ndarray | None) -> Non
         place(header, affine)
     with created(path, header) as file:
         file.write(array.astype(np.float32).tobytes(order="F"))
+
+
+def has_place(path: Path) -> bool:
+    """Whether an image's header says where it lies, and not only how large its voxels are."""
+    with opened(path) as (header, _):
+        return bool(header["sform_code"] or header["qform_code"])
 
 
 def is_image(path: Path) -> bool:

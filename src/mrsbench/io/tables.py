@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import math
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,6 +17,7 @@ from mrsbench.io.text import read_text
 Cell = str | int | float | None
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _DELIMITERS = ",;\t"
+_NO_VALUE = ("", "-", "na", "n/a", "#n/a", "nan", "none", "null")
 
 
 def read_csv(
@@ -45,6 +47,45 @@ def read_csv(
     return header, body
 
 
+def read_records(
+    path: Path,
+    spellings: Mapping[str, Sequence[str]],
+    is_enough: Callable[[set[str]], bool],
+    needed: str,
+) -> list[tuple[str, dict[str, str]]]:
+    """A user's table as one dict a row, each with its place in words for messages.
+
+    Args:
+        path: A CSV or TSV file.
+        spellings: The columns to read, each with its other titles in small letters. Letter case,
+            spaces and punctuation in a title do not count. Other columns are ignored.
+        is_enough: Whether a line with these columns is the header.
+        needed: Describes a header, for the message if there is none.
+
+    Cells that are empty, or say that they have no value, are left out of their row.
+    """
+    known = {title: key for key, others in spellings.items() for title in (_bare(key), *others)}
+
+    def columns(cells: list[str]) -> list[str]:
+        return [known.get(_bare(cell), "") for cell in cells]
+
+    header, body = read_csv(path, lambda cells: is_enough(set(columns(cells)) - {""}), needed)
+    keys, records = columns(header), []
+    if repeated := [key for key in spellings if keys.count(key) > 1]:
+        raise InputError(f"{path} has two columns for {repeated[0]}; keep one")
+    for line, cells in body:
+        where = f"{path}, line {line}"
+        if any(cells[len(header) :]):
+            raise InputError(f"{where} has more cells than the header; quote cells with commas")
+        if len(cells) <= max(index for index, key in enumerate(keys) if key):
+            raise InputError(f"{where} has fewer cells than the header; leave a cell empty instead")
+        filled = zip(keys, cells, strict=False)
+        row = {key: cell for key, cell in filled if key and cell.casefold() not in _NO_VALUE}
+        if row and cells != header:
+            records.append((where, row))
+    return records
+
+
 @contextmanager
 def csv_rows(path: Path, columns: Sequence[str]) -> Iterator[Callable[[Sequence[Cell]], None]]:
     """Yield a function that writes one row.
@@ -69,6 +110,10 @@ def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Sequence[Cell]]
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
     """Strict JSON, with null for a number that is not finite."""
     write_text(path, json.dumps(_finite(content), indent=2) + "\n")
+
+
+def _bare(title: str) -> str:
+    return re.sub(r"[\W_]", "", title.casefold())
 
 
 def _cell(value: Cell) -> str:

@@ -1,5 +1,6 @@
 """Finding a spectrum's frequency, phase and linewidth with no starting value."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -16,6 +17,12 @@ _LANDMARKS = ("tNAA", "tCr", "tCho", "mI", "Glx")
 # Times are in units of 1 / frequency_mhz, so that they scale with the field as widths do.
 _DURATION = 30
 _BROAD_SIGNAL_TIME = 2.5
+# A second search also knows what stands out in tumours and phantoms. It plays the start of the FID
+# down for longer, and leaves out the widest lines, so that large lipids do not pass for NAA.
+_MORE_LANDMARKS = ("Lac", "Gly", "sI", "Ace")
+_LIPID_TIME = 8.0
+# Matches this close together are one.
+SAME_SHIFT_PPM = 0.05
 
 
 @dataclass(frozen=True)
@@ -40,16 +47,22 @@ class ReferenceSearch(nn.Module):
     shifts_hz: Tensor
     widths_hz: Tensor
 
-    def __init__(self, basis: Basis) -> None:
+    def __init__(self, basis: Basis, second: bool = False) -> None:
+        """A `second` search is for spectra on which the first one led the fit astray."""
         super().__init__()
         acquisition = basis.acquisition
         mhz = acquisition.frequency_mhz
         time_s = acquisition.time_s()[: round(_DURATION / mhz * acquisition.bandwidth_hz)]
         shifts_hz = mhz * torch.arange(-SEARCH_PPM - _STEP_PPM, SEARCH_PPM + 0.015, _STEP_PPM)
-        widths_hz = (mhz * torch.tensor(_LINEWIDTHS_PPM)).clamp(min=basis.linewidth_hz)
-        weight = time_s**2 / (time_s**2 + (_BROAD_SIGNAL_TIME / mhz) ** 2)
+        widths_ppm = _LINEWIDTHS_PPM[:-1] if second else _LINEWIDTHS_PPM
+        widths_hz = (mhz * torch.tensor(widths_ppm)).clamp(min=basis.linewidth_hz)
+        if second:
+            weight = time_s**4 / (time_s**4 + (_LIPID_TIME / mhz) ** 4)
+        else:
+            weight = time_s**2 / (time_s**2 + (_BROAD_SIGNAL_TIME / mhz) ** 2)
         decay = voigt(time_s, lorentz_hz=widths_hz - basis.linewidth_hz)
-        shapes = _landmarks(basis)[:, : len(time_s)] * decay[:, None]
+        landmarks = _landmarks(basis, _LANDMARKS + _MORE_LANDMARKS * second)
+        shapes = landmarks[:, : len(time_s)] * decay[:, None]
         shapes = shapes * weight / (shapes.abs().square() * weight).sum(-1, keepdim=True).sqrt()
         templates = shapes[:, None] * voigt(time_s, shifts_hz)[:, None]
         templates = templates.flatten(0, 2).conj().resolve_conj().T.contiguous()
@@ -58,24 +71,45 @@ class ReferenceSearch(nn.Module):
         self.register_buffer("widths_hz", widths_hz, persistent=False)
 
     def forward(self, fid: Tensor) -> Reference:
-        shifts = len(self.shifts_hz)
+        """The best match for each of the FIDs [spectrum, time]."""
+        scores, phases = self._matches(fid)
+        score, best = scores.max(1)
+        return self._reference(best, phases.gather(1, best[:, None])[:, 0], score)
+
+    def candidates(self, fid: Tensor, count: int) -> Reference:
+        """The best `count` matches at distinct shifts, each field [spectrum, candidate].
+
+        The best comes first. Where there are fewer, the others have a score of 0.
+        """
+        scores, phases = self._matches(fid)
+        by_shift, width = scores.unflatten(1, (len(self.widths_hz), -1)).max(1)
+        reach = round(SAME_SHIFT_PPM / _STEP_PPM)
+        nearby = nn.functional.max_pool1d(by_shift, 2 * reach + 1, stride=1, padding=reach)
+        score, shift = torch.where(by_shift >= nearby, by_shift, 0).topk(count, dim=1)
+        best = width.gather(1, shift) * len(self.shifts_hz) + shift
+        return self._reference(best, phases.gather(1, best), score)
+
+    def _matches(self, fid: Tensor) -> tuple[Tensor, Tensor]:
+        """The explained energy and the common phase, each [spectrum, width * shift]."""
         matches = fid[:, : len(self.templates)] @ self.templates
-        matches = matches.unflatten(1, (len(self.widths_hz) * shifts, -1))
+        matches = matches.unflatten(1, (len(self.widths_hz) * len(self.shifts_hz), -1))
         real, imaginary = matches.real, matches.imag
         size = torch.hypot(real, imaginary)
         phase = torch.atan2((imaginary * size).sum(-1), (real * size).sum(-1))
         along = real * phase.cos()[..., None] + imaginary * phase.sin()[..., None]
-        score, best = along.relu().square().sum(-1).max(1)
-        phase = phase.gather(1, best[:, None])[:, 0]
+        return along.relu().square().sum(-1), phase
+
+    def _reference(self, index: Tensor, phase_rad: Tensor, score: Tensor) -> Reference:
+        shifts = len(self.shifts_hz)
         return Reference(
-            self.shifts_hz[best % shifts], phase, self.widths_hz[best // shifts], score
+            self.shifts_hz[index % shifts], phase_rad, self.widths_hz[index // shifts], score
         )
 
 
-def _landmarks(basis: Basis) -> Tensor:
-    """FIDs [landmark, time]. In a basis that has none of the usual ones, each element is one."""
+def _landmarks(basis: Basis, marks: Sequence[str]) -> Tensor:
+    """FIDs [landmark, time]. In a basis that has none of `marks`, each element is one."""
     members = torch.tensor(
-        [[name in (mark, *parts_of(mark)) for name in basis.names] for mark in _LANDMARKS]
+        [[name in (mark, *parts_of(mark)) for name in basis.names] for mark in marks]
     )
     members = members[members.any(1)]
     if not len(members):

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from mrsbench.physics.acquisition import Acquisition
+from mrsbench.preprocessing.water_removal import remove_water, water_peak
 
 # Water's phase is trusted where it stands well above this share of its peak, and the noise.
 _FAINT = 0.02
@@ -11,6 +12,8 @@ _FAINT = 0.02
 _SKIPPED = 2
 # In units of 1 / frequency_mhz: 24 ms at 3 T.
 _EARLY = 3.0
+# Enough to reach past a filter's delay.
+_SIZE_POINTS = 128
 
 
 def eddy_correction(water: Tensor) -> Tensor:
@@ -36,3 +39,20 @@ def water_amplitude(water: Tensor, acquisition: Acquisition) -> Tensor:
     time = torch.arange(_SKIPPED, _SKIPPED + magnitude.shape[1], dtype=torch.float64) / count
     intercept = torch.linalg.vander(time, N=3).pinverse()[0].to(magnitude.device)
     return (magnitude.double().log() @ intercept).exp().float()
+
+
+def water_dominance(fids: Tensor, acquisition: Acquisition) -> float:
+    """How many times higher a scan's water peak stands than its highest other signal.
+
+    Of `fids` [spectrum, average, coil, time] this takes the strongest spectrum and coil, and the
+    median transient, so neither a phase cycle nor a few unsuppressed transients mislead it.
+    """
+    size = fids[..., :_SIZE_POINTS].abs().mean(-1).nan_to_num(0, 0)
+    spectrum = int(size.sum((1, 2)).argmax())
+    average = int(size[spectrum].sum(1).median(0).indices)
+    fid = fids[spectrum, average, int(size[spectrum].sum(0).argmax())][None]
+    if not (fid.any() and fid.isfinite().all()):
+        return 0.0
+    fid = fid / fid.abs().max()
+    rest = water_peak(remove_water(fid, acquisition), acquisition)[2]
+    return float(water_peak(fid, acquisition)[1] / rest)

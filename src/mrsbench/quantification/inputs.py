@@ -1,8 +1,10 @@
-"""Opening a scan with all that goes with it: water, basis and mask."""
+"""Opening a scan with all that goes with it: water, basis, mask and tissue."""
 
-from collections.abc import Iterator
+import hashlib
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -10,64 +12,163 @@ from torch import Tensor
 
 from mrsbench.errors import InputError
 from mrsbench.io.bases import cached_basis, read_basis
-from mrsbench.io.images import read_image
 from mrsbench.io.scan import Header, Scan, acquisition_of
 from mrsbench.io.scans import companion_water, read_scan
 from mrsbench.physics.basis import Basis
-from mrsbench.physics.metabolites import brain_metabolites
-from mrsbench.preprocessing.chain import Clean, Preprocessor, Recipe, WaterScan
-from mrsbench.quantification.units import Timing, WaterScaling, water_factor
+from mrsbench.physics.metabolites import REFERENCE, brain_metabolites
+from mrsbench.physics.signal import voigt
+from mrsbench.preprocessing.chain import IS_WATER, Clean, Preprocessor, Recipe, WaterScan
+from mrsbench.preprocessing.sampling import repair_sampling
+from mrsbench.quantification.geometry import masked_voxels, tissue_fractions
+from mrsbench.quantification.units import Timing, WaterScaling, typical_tissue, visible_water_mm
+from mrsbench.quantification.water import WaterReference, is_marked_water
+
+T = TypeVar("T")
 
 _BASIS_LINEWIDTH_HZ = 2.0
+# The vendors' test phantoms hold acetate, which a brain's basis lacks.
+_IN_PHANTOMS = ("Ace",)
 _SAMPLES_A_CHUNK = 2**19
 _SPECTRA_FOR_RECIPE = 16
 _FEWEST_POINTS = 64
+# A scanner's frequency differs from day to day in the fifth decimal of its MHz. Rounded, its scans
+# share one basis, and no peak moves by 0.0004 ppm.
+_MHZ_DECIMALS = 2
+_MOST_SETUPS = 24
+_FLIPPED = "The spectrum was stored mirrored, and has been flipped."
 
 
 @dataclass(frozen=True)
 class Options:
-    """`header` overrides the files' own."""
+    """How a scan is quantified.
+
+    Attributes:
+        header: Overrides the scan's own.
+        block: How many consecutive transients make one spectrum. None averages them all.
+        correct_ratios: Also give the ratios corrected for relaxation.
+        keep_spectra: Keep each processed FID and its fitted curves.
+        water_flags: Quality flags that a study raises for the scan if it has water.
+    """
 
     water: Path | None = None
     basis: Path | None = None
     mask: Path | None = None
     header: Header = field(default_factory=Header)
     scaling: WaterScaling = field(default_factory=WaterScaling)
+    block: int | None = None
+    correct_ratios: bool = False
+    keep_spectra: bool = False
+    water_flags: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.block is not None and self.block < 1:
+            raise InputError("--block is a number of transients, from 1 up")
+
+
+class Setups:
+    """What the scans of one acquisition share, such as a basis or a fitter, each made once."""
+
+    def __init__(self) -> None:
+        self._made: dict[Hashable, Any] = {}
+
+    def get(self, key: Hashable, make: Callable[[], T]) -> T:
+        """What `make` gave for `key`, which must hold all that it depends on."""
+        made = self._made.pop(key) if key in self._made else make()
+        self._made[key] = made
+        if len(self._made) > _MOST_SETUPS:
+            del self._made[next(iter(self._made))]
+        return made
 
 
 class OpenScan:
-    """A scan that is ready to be cleaned piece by piece. `notes` tell what was assumed or done."""
+    """A scan that is ready to be cleaned piece by piece.
 
-    def __init__(self, path: Path, options: Options, device: torch.device | str = "cpu") -> None:
-        self.scan = scan = read_scan(path)
-        self.device = device
-        self.acquisition, assumed = acquisition_of(scan, options.header, need_te=not options.basis)
+    Attributes:
+        scan: Its FIDs, with each block of a dynamic series as a spectrum.
+        rows: The spectra to quantify.
+        sample_rows: A few of them that have a strong signal.
+        basis_key: Equal for scans whose bases are.
+        water_factor: [spectrum], from metabolite over water amplitude to mmol/L, for tCr.
+        tissue: [spectrum, 3], the fractions of grey matter, white matter and CSF.
+        flags: Quality flags [spectrum] that follow from the inputs, by name.
+        notes: What was assumed or done.
+        constants: Those of the water scaling, as text.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        options: Options,
+        device: torch.device | str = "cpu",
+        setups: Setups | None = None,
+    ) -> None:
+        self.options, self.device, self._setups = options, device, setups or Setups()
+        self.scan = scan = repair_sampling(read_scan(path), options.header)
+        stated, assumed = acquisition_of(scan, options.header, need_te=not options.basis)
+        self.stated_mhz = stated.frequency_mhz
+        self.acquisition = replace(stated, frequency_mhz=round(self.stated_mhz, _MHZ_DECIMALS))
         if self.acquisition.points < _FEWEST_POINTS:
             raise InputError(f"a FID of {self.acquisition.points} points is too short to quantify")
+        if is_marked_water(path, scan, self.acquisition):
+            raise InputError(IS_WATER)
         self.notes = [*scan.notes, *assumed]
+        self.flags: dict[str, Tensor] = {}
+        if not (options.basis or options.header.sequence or scan.header.sequence):
+            self._raise("sequence_assumed")
         self.basis = self._read_basis(options.basis)
-        self.tr_ms = options.header.tr_ms or scan.header.tr_ms
-        self.rows = _rows(scan, options.mask, self.notes)
-        self.water: WaterScan | None = None
-        self.water_factor, self.constants = torch.nan, dict[str, str]()
-        water_path = options.water or companion_water(path)
-        if water := (read_scan(water_path) if water_path else scan.water):
-            self._take_water(water, options)
-        self._preprocessor = Preprocessor(self.basis, device)
+        self.basis_key = _key_of(self.basis)
+        self.timing = Timing(self.acquisition.te_ms, options.header.tr_ms or scan.header.tr_ms)
+        self.relaxation = options.scaling.metabolite_times(
+            self.acquisition.field_tesla, scan.header.species, self.basis.names
+        )
+        self.rows = torch.arange(len(scan.fids))
+        if options.mask is not None:
+            self.rows = self.rows[self._by_spectrum(masked_voxels(scan, options.mask, self.notes))]
+
+        self.water: WaterReference | None = None
+        self.water_path = options.water or companion_water(path)
+        self.water_factor = torch.full((len(scan.fids),), torch.nan, device=device)
+        self.tissue = torch.full((len(scan.fids), 3), torch.nan)
+        self.constants: dict[str, str] = {}
+        if water := (read_scan(self.water_path) if self.water_path else scan.water):
+            self._take_water(water)
+        self._preprocessor = self._setups.get(
+            (Preprocessor, self.basis_key), lambda: Preprocessor(self.basis, device)
+        )
+        self._blocks = 1
+        self.sample_rows = self._strong_rows()
         self.recipe = self._choose_recipe()
+        if options.block is not None:
+            self._split(options.block)
 
     def chunks(self) -> list[Tensor]:
         """`rows` in pieces of a size that keeps memory flat."""
         return list(self.rows.split(max(_SAMPLES_A_CHUNK // self.scan.fids[0].numel(), 1)))
 
     def clean(self, rows: Tensor) -> Clean:
+        """The spectra `rows`, preprocessed, and moved to where they lie at body temperature."""
         fids = self.scan.fids[rows].to(self.device)
-        return self._preprocessor(fids, self.recipe, self._water_of(rows))
+        clean = self._preprocessor(fids, self.recipe, self._water_of(rows))
+        if shift_hz := self.options.scaling.shift_ppm * self.acquisition.frequency_mhz:
+            time_s = self.acquisition.time_s(clean.fid.device)
+            return replace(clean, fid=clean.fid * voigt(time_s, -shift_hz))
+        return clean
+
+    def mm_per_unit(self, rows: Tensor, clean: Clean) -> Tensor | None:
+        """With a water scan, the mM [row] that an amplitude of 1 stands for in `clean`."""
+        return None if self.water is None else self.water_factor[rows] / clean.water
 
     def scaled(self, rows: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Clean FIDs and, with a water scan, the mM that an amplitude of 1 stands for in each."""
+        """Clean FIDs [row, time], and their `mm_per_unit`."""
         clean = self.clean(rows)
-        return clean.fid, None if self.water is None else self.water_factor / clean.water
+        return clean.fid, self.mm_per_unit(rows, clean)
+
+    def unflip(self) -> None:
+        """Take the scan as it is stored after all, since its mirror image is no brain either."""
+        self.recipe = replace(self.recipe, mirrored=False)
+        self.notes[self.notes.index(_FLIPPED)] = (
+            "Its largest signals lie above water, and do not fit as a mirrored brain either."
+        )
 
     def steps(self) -> Iterator[str]:
         _, averages, coils, _ = self.scan.fids.shape
@@ -84,77 +185,89 @@ class OpenScan:
 
     def _read_basis(self, path: Path | None) -> Basis:
         if path is None:
-            return cached_basis(tuple(brain_metabolites()), self.acquisition, _BASIS_LINEWIDTH_HZ)
-        basis, notes = read_basis(path, self.acquisition)
+            names = (*brain_metabolites(), *_IN_PHANTOMS * self.options.scaling.is_phantom)
+            return cached_basis(names, self.acquisition, _BASIS_LINEWIDTH_HZ)
+        basis, notes = self._setups.get(
+            (path, self.acquisition), lambda: read_basis(path, self.acquisition)
+        )
         self.notes += notes
         te_ms, basis_te_ms = self.acquisition.te_ms, basis.acquisition.te_ms
         self.acquisition = replace(self.acquisition, te_ms=te_ms or basis_te_ms)
         return basis.resampled(self.acquisition)
 
-    def _take_water(self, water: Scan, options: Options) -> None:
-        ours, header = self.acquisition, water.header
-        if ours.sequence != "fid" and not ours.te_ms:
-            raise InputError("water scaling needs the echo time; give --te-ms")
-        if len(water.fids) not in (1, len(self.scan.fids)):
-            raise InputError(
-                f"the water scan has {len(water.fids)} spectra and the data {len(self.scan.fids)}; "
-                "give one with the same voxels"
-            )
-        given = options.header
-        grid = replace(
-            ours,
-            frequency_mhz=given.frequency_mhz or header.frequency_mhz or ours.frequency_mhz,
-            bandwidth_hz=given.bandwidth_hz or header.bandwidth_hz or ours.bandwidth_hz,
-            points=water.fids.shape[-1],
+    def _take_water(self, scan: Scan) -> None:
+        scaling, timing = self.options.scaling, self.timing
+        water = self.water = WaterReference(scan, self.scan, self.acquisition, self.options.header)
+        self.notes += water.notes
+        self._raise(*self.options.water_flags)
+        self.flags |= {name: up | self.flags.get(name, False) for name, up in water.flags.items()}
+        if scaling.tissue_images:
+            found = self._by_spectrum(tissue_fractions(self.scan, scaling.tissue_images)).float()
+            outside = self.flags["tissue_assumed"] = found[:, 0].isnan()
+            self.tissue = torch.where(outside[:, None], torch.tensor(typical_tissue()), found)
+        else:
+            self.tissue[:] = torch.tensor(scaling.tissue or typical_tissue())
+        protons_mm, self.constants = visible_water_mm(
+            scaling, self.tissue, self.acquisition.field_tesla, water.timing
         )
-        if not grid.same_field(ours):
-            raise InputError(
-                f"the water scan is at {grid.frequency_mhz:.1f} MHz and the data at "
-                f"{ours.frequency_mhz:.1f} MHz; give the water scan of the same examination"
-            )
-        self.water = WaterScan(water.fids, grid)
-        self.water_factor, self.constants = water_factor(
-            options.scaling,
-            ours,
-            Timing(ours.te_ms, self.tr_ms),
-            Timing(given.te_ms or header.te_ms or ours.te_ms, header.tr_ms or self.tr_ms),
-        )
+        self.constants["Metabolite scan"] = str(timing)
+        remaining = self.relaxation.remaining([REFERENCE], timing.te_ms, timing.tr_ms)
+        self.water_factor = (protons_mm / remaining / water.scale).to(self.device)
+        given = (scaling.water_t1_ms, scaling.water_t2_ms, self.relaxation.t1_ms)
+        if scaling.is_phantom and not all((*given, self.relaxation.t2_ms)):
+            self._raise("relaxation_unknown")
 
     def _water_of(self, rows: Tensor) -> WaterScan | None:
-        if self.water is None:
-            return None
-        fids = self.water.fids
-        return replace(self.water, fids=(fids if len(fids) == 1 else fids[rows]).to(self.device))
+        return None if self.water is None else self.water.of(rows // self._blocks, self.device)
 
-    def _choose_recipe(self) -> Recipe:
-        """From spectra spread over the stronger half, since a volume is often mostly air."""
+    def _strong_rows(self) -> Tensor:
+        """Spectra spread over the stronger half, since a volume is often mostly air."""
         strength = self.scan.fids[:, 0, :, :16].abs().mean((1, 2)).nan_to_num(0, 0)[self.rows]
         stronger = self.rows[strength.argsort(descending=True, stable=True)]
         count = max(int((strength > 0).sum()) // 2, 1)
-        rows = stronger[: count : -(-count // _SPECTRA_FOR_RECIPE)]
+        return stronger[: count : -(-count // _SPECTRA_FOR_RECIPE)]
+
+    def _choose_recipe(self) -> Recipe:
+        fids = self.scan.fids[self.sample_rows].to(self.device)
         recipe = self._preprocessor.recipe(
-            self.scan.fids[rows].to(self.device), self._water_of(rows)
+            fids, self._water_of(self.sample_rows), self.scan.repairs
         )
+        self.notes += recipe.notes
+        self._raise(*recipe.flags)
         if recipe.mirrored:
-            self.notes.append("The spectrum was stored mirrored, and has been flipped.")
+            self.notes.append(_FLIPPED)
         if self.water is not None and not recipe.eddy_currents:
             self.notes.append("Eddy-current correction made the lines worse, and was left out.")
         return recipe
 
+    def _split(self, size: int) -> None:
+        """Make each `size` consecutive transients a spectrum. The recipe stays that of them all."""
+        scan, cycle = self.scan, self.recipe.cycle
+        blocks, spare = divmod(scan.fids.shape[1], size)
+        if not blocks:
+            raise InputError(f"--block is {size}, but it stores only {spare} separate transients")
+        if size % cycle:
+            raise InputError(
+                f"each {cycle} transients make one phase cycle; give --block a multiple of that"
+            )
+        if spare:
+            self.notes.append(f"The last {spare} transients fill no block, and were left out.")
+        fids = scan.fids[:, : blocks * size].unflatten(1, (blocks, size)).flatten(0, 1)
+        self.scan, self._blocks = replace(scan, fids=fids, shape=(*scan.shape, blocks)), blocks
+        self.rows = (blocks * self.rows[:, None] + torch.arange(blocks)).flatten()
+        self.sample_rows = blocks * self.sample_rows
+        self.water_factor = self.water_factor.repeat_interleave(blocks)
+        self.tissue = self.tissue.repeat_interleave(blocks, dim=0)
+        self.flags = {name: up.repeat_interleave(blocks) for name, up in self.flags.items()}
 
-def _rows(scan: Scan, mask_path: Path | None, notes: list[str]) -> Tensor:
-    """The spectra to quantify."""
-    if mask_path is None:
-        return torch.arange(len(scan.fids))
-    mask, affine = read_image(mask_path)
-    if mask.shape != scan.shape[:3]:
-        raise InputError(
-            f"the mask has {mask.shape} voxels and the scan {scan.shape[:3]}; resample the mask to "
-            "the scan's grid"
-        )
-    if scan.affine is not None and not np.allclose(affine, scan.affine, atol=0.1):
-        notes.append("The mask's affine differs from the scan's; voxels were matched by index.")
-    inside = torch.from_numpy(mask > 0).flatten()
-    if not inside.any():
-        raise InputError(f"the mask {mask_path} selects no voxel")
-    return inside.repeat_interleave(len(scan.fids) // len(inside)).nonzero()[:, 0]
+    def _by_spectrum(self, by_voxel: np.ndarray) -> Tensor:
+        repeats = len(self.scan.fids) // len(by_voxel)
+        return torch.from_numpy(by_voxel).repeat_interleave(repeats, dim=0)
+
+    def _raise(self, *names: str) -> None:
+        self.flags |= dict.fromkeys(names, torch.ones(len(self.scan.fids), dtype=torch.bool))
+
+
+def _key_of(basis: Basis) -> Hashable:
+    samples = hashlib.sha256(basis.fids.numpy(force=True).tobytes()).digest()
+    return basis.names, basis.acquisition, basis.linewidth_hz, samples

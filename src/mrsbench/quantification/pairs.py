@@ -15,7 +15,7 @@ from mrsbench.quantification.spectra import Quantifier
 from mrsbench.simulation.pairs import Pairs
 from mrsbench.simulation.protocol import Task
 
-_UNUSABLE = ("no_signal", "not_brain", "no_tcr")
+_UNUSABLE = ("no_signal", "fit_failed", "not_brain", "ambiguous", "no_tcr")
 
 
 class PairReader:

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from mrsbench.estimators.estimate import Z95, Estimate
+from mrsbench.fitting.band import Band
 from mrsbench.fitting.fitter import FitState
 from mrsbench.fitting.model import SpectralModel
 from mrsbench.physics.conventions import REFERENCE_PPM
 from mrsbench.physics.measures import linewidth_hz, noise_sd
-from mrsbench.physics.metabolites import REFERENCE, parts_of
+from mrsbench.physics.metabolites import REFERENCE, parts_of, with_sums
 from mrsbench.physics.signal import synthesize, voigt
 from mrsbench.simulation.protocol import Task
 
@@ -19,14 +20,29 @@ FLAGS = {
     "unreadable": "The file could not be quantified.",
     "empty": "The spectrum is all zero or holds NaN.",
     "no_signal": "No metabolite stands clear of the noise, so no numbers are given.",
+    "fit_failed": "There is a signal, but the fit found no metabolite in it.",
     "not_brain": "The basis explains too little of the spectrum, so no numbers are given.",
+    "ambiguous": "The only peak could be one of several metabolites, so no numbers are given. "
+    "--temperature-c can decide.",
     "no_tcr": "tCr is missing or too uncertain to divide by, so no ratios are given.",
     "water_scale": "The water scan implies impossible concentrations, so none are given.",
+    "unlikely_mmol": "No brain has these mmol/L. Check the water scan and its receiver gain, or "
+    "give a phantom's --water-content.",
+    "water_mismatch": "The water scan has another voxel, sequence or gain, so mmol/L may be off.",
+    "water_shared": "One water spectrum scales several scans or voxels, so mmol/L may be off.",
+    "water_unusable": "The water scan that was found for it could not be used.",
+    "tissue_assumed": "The table or images give it no tissue fractions, so typical ones are used.",
+    "relaxation_unknown": "Not all of the phantom's T1 and T2 were given, so mmol/L are not "
+    "corrected for them.",
+    "sequence_assumed": "The header names no sequence, so the basis is for PRESS.",
     "poor_fit": "The residual stands well above the noise.",
     "low_snr": "The SNR is below 5.",
     "broad_lines": "Lines are wider than 0.1 ppm.",
     "lipid": "Lipids stand more than half as high as the highest metabolite.",
     "ghost": "The residual holds a spurious echo.",
+    "many_dropped": "Over a third of the transients were corrupted, and were dropped.",
+    "apodised": "The FID was apodised before export, so its SNR, linewidth and intervals are less "
+    "certain.",
     "mirrored": "The spectrum was stored mirrored, and has been flipped.",
     "other_sequence": "The network was trained for another sequence or echo time.",
     "outside_training": "SNR, linewidth or a main ratio is outside the network's training range.",
@@ -44,6 +60,14 @@ _REFERENCE_DETECTED = 3
 _POOR_RESIDUAL = 1.4
 _POOR_SHARE = 0.07
 _UNEXPLAINED_SHARE = 0.5
+# Narrower lines are broadened to this before that share is taken. In a phantom's sharp peaks, an
+# error of 0.005 ppm in a published shift leaves a large residual, and hardly moves an area.
+_JUDGED_WIDTH_PPM = 0.04
+# A metabolite is present if it stands this many SDs clear, and has this share of the largest one's
+# signal.
+_PRESENT = 4
+_PRESENT_SHARE = 0.1
+# A ghost has this many times the residual's mean power, and this share of the highest peak.
 _GHOST_POWER = 16
 _GHOST_HEIGHT = 0.03
 _GHOST_WINDOW = 48
@@ -66,7 +90,8 @@ class Quality:
     @property
     def is_brain(self) -> Tensor:
         """Whether there is a signal that the basis explains."""
-        return ~(self.flags["no_signal"] | self.flags["not_brain"])
+        flags = self.flags
+        return ~(flags["no_signal"] | flags["fit_failed"] | flags["not_brain"] | flags["ambiguous"])
 
     def cpu(self) -> "Quality":
         flags = {name: raised.cpu() for name, raised in self.flags.items()}
@@ -83,6 +108,7 @@ class Quality:
 
 
 def assess_fit(model: SpectralModel, state: FitState, fid: Tensor, fitted: Estimate) -> Quality:
+    """The quality of the fits `state` of `fid` [spectrum, time], whose amounts are `fitted`."""
     x, band, acquisition = state.parameters, model.band, model.acquisition
     signal = model.signal(x, band.time_s)
     count = len(model.metabolites)
@@ -95,24 +121,46 @@ def assess_fit(model: SpectralModel, state: FitState, fid: Tensor, fitted: Estim
     noise = noise_sd(fid / state.unit[:, None], acquisition)
     noise_variance = noise.square() / acquisition.points
     residual = model.residual(x, state.spectrum)
+    ratio = (state.misfit / noise_variance).sqrt()
+    snr, width_hz = height / noise, _linewidth_hz(model, x)
     excess = (2 * band.kept * (state.misfit - noise_variance)).clamp(min=0)
     unexplained = (excess / metabolites.abs().square().mean(1)).sqrt()
-    ratio = (state.misfit / noise_variance).sqrt()
+    broadening_hz = (_JUDGED_WIDTH_PPM * acquisition.frequency_mhz - width_hz).clamp(min=0)
+    judged = unexplained * _kept_by_broadening(band, residual, metabolites, broadening_hz)
     detected = model.significance(x, state.covariance) > _DETECTED
     variances = state.covariance.diagonal(dim1=1, dim2=2)
     detected |= (model.amplitudes(x)[:, :count].square() > 2 * _DETECTED**2 * variances).any(1)
-    snr, width_hz = height / noise, _linewidth_hz(model, x)
+    # A fit that ended in NaN leaves its signal unexplained too.
+    leaves_signal = ~(ratio <= _POOR_RESIDUAL) & fid.any(1)
+    not_brain = detected & leaves_signal & (unexplained > _UNEXPLAINED_SHARE)
+    explained = detected & ~not_brain
     flags = {
-        "no_signal": ~detected,
-        "not_brain": detected & (ratio > _POOR_RESIDUAL) & (unexplained > _UNEXPLAINED_SHARE),
+        "no_signal": ~detected & ~leaves_signal,
+        "fit_failed": ~detected & leaves_signal,
+        "not_brain": not_brain,
+        "ambiguous": torch.zeros_like(detected),
         "no_tcr": ~_has_reference(fitted),
-        "poor_fit": (ratio > _POOR_RESIDUAL) & (unexplained > _POOR_SHARE),
-        "low_snr": snr < _LOW_SNR,
-        "broad_lines": width_hz > _BROAD_PPM * acquisition.frequency_mhz,
+        "poor_fit": detected & leaves_signal & (judged > _POOR_SHARE),
+        "low_snr": explained & (snr < _LOW_SNR),
+        "broad_lines": explained & (width_hz > _BROAD_PPM * acquisition.frequency_mhz),
         "lipid": (lipids > _LIPID_SHARE * height) & (lipids > 3 * noise),
-        "ghost": _has_ghost(band.phased(residual), height),
+        "ghost": explained & _has_ghost(band.phased(residual), metabolites, height),
     }
     return Quality(snr, width_hz, ratio, flags)
+
+
+def is_lone(model: SpectralModel, state: FitState) -> Tensor:
+    """Whether a fit [spectrum] rests on one metabolite, of which a sum such as tCho is one."""
+    count = len(model.metabolites)
+    names, summing = with_sums(model.metabolites)
+    in_a_sum = {part for name in names[count:] for part in parts_of(name)}
+    groups = summing[:, [name not in in_a_sum for name in names]].to(state.unit.device)
+    groups = groups * model.size_weights[:count, None]
+    sizes = model.amplitudes(state.parameters)[:, :count] @ groups
+    variances = ((state.covariance @ groups) * groups).sum(1)
+    present = sizes.square() > _PRESENT**2 * variances
+    present &= sizes > _PRESENT_SHARE * (sizes * present).amax(1, keepdim=True)
+    return present.sum(1) == 1
 
 
 def outside_training(task: Task, quality: Quality, fitted: Estimate) -> Tensor:
@@ -156,14 +204,36 @@ def _linewidth_hz(model: SpectralModel, x: Tensor) -> Tensor:
     return linewidth_hz(line.nan_to_num(0, 0, 0), grid, REFERENCE_PPM, 0.2)
 
 
-def _has_ghost(residual: Tensor, height: Tensor) -> Tensor:
-    """A ghost is a late spot in the residual's spectrogram; a misfit starts at time zero."""
-    fid = torch.fft.ifft(residual)
-    window = torch.hann_window(_GHOST_WINDOW, device=fid.device)
-    frames = torch.nn.functional.pad(fid, (_GHOST_WINDOW // 2, 0)).unfold(
-        1, _GHOST_WINDOW, _GHOST_WINDOW // 4
-    )
-    power = torch.fft.fft(frames * window).abs().square()
-    late, early = power[:, 2:].amax(1), power[:, :2].amax(1)
+def _kept_by_broadening(band: Band, residual: Tensor, signal: Tensor, width_hz: Tensor) -> Tensor:
+    """The factor [spectrum] by which broadening both changes the residual's share of `signal`."""
+    spectra = torch.stack([band.phased(residual), signal])
+    power = torch.fft.ifft(spectra).abs().square()
+    step_hz = band.frequency_hz[1] - band.frequency_hz[0]
+    time_s = torch.fft.fftfreq(spectra.shape[-1], device=spectra.device).abs() / step_hz
+    kept = (power * (-2 * torch.pi * width_hz[:, None] * time_s).exp()).sum(-1) / power.sum(-1)
+    return (kept[0] / kept[1]).sqrt().nan_to_num(1).clamp(max=1)
+
+
+def _has_ghost(residual: Tensor, metabolites: Tensor, height: Tensor) -> Tensor:
+    """A ghost is a late spot in the residual's spectrogram; a misfit starts at time zero.
+
+    Lines that ring on, as a phantom's do, leave late spots too once their frequencies are slightly
+    off. Those stay below the metabolites' own signal at that time and frequency.
+    """
+    power = _spectrogram(residual)
     least = torch.maximum(_GHOST_POWER * power.mean((1, 2)), (_GHOST_HEIGHT * height).square())
-    return ((late > least[:, None]) & (late > 2 * early)).any(1)
+    least = torch.maximum(least[:, None], 2 * power[:, :2].amax(1))
+    spots = power[:, 2:] > least[:, None]
+    rows = spots.flatten(1).any(1)
+    if not rows.any():
+        return rows
+    # The maximum over its neighbours fills the nulls between the beats of a multiplet.
+    own = torch.nn.functional.max_pool2d(_spectrogram(metabolites[rows]), 3, stride=1, padding=1)
+    return rows.index_put((rows,), (spots[rows] & (power[rows] > own)[:, 2:]).flatten(1).any(1))
+
+
+def _spectrogram(spectrum: Tensor) -> Tensor:
+    """The power [spectrum, frame, frequency]. The first frame is centred on time zero."""
+    fid = torch.nn.functional.pad(torch.fft.ifft(spectrum), (_GHOST_WINDOW // 2, 0))
+    window = torch.hann_window(_GHOST_WINDOW, device=fid.device)
+    return torch.fft.fft(fid.unfold(1, _GHOST_WINDOW, _GHOST_WINDOW // 4) * window).abs().square()

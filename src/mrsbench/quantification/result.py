@@ -1,6 +1,6 @@
 """What quantifying one file gives."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,16 +11,62 @@ from torch import Tensor
 from mrsbench.errors import InputError
 from mrsbench.estimators.estimate import Estimate, Interval
 from mrsbench.fitting.decomposition import Decomposition
+from mrsbench.io.tables import Cell
 from mrsbench.physics.metabolites import canonical_name
+from mrsbench.quantification.curves import Processed
 from mrsbench.quantification.quality import FLAGS, Quality
+
+
+@dataclass(frozen=True)
+class Transients:
+    """What became of each transient, all [row, transient].
+
+    Attributes:
+        drift_hz: Its frequency less the average's, and NaN if it was left out or not aligned.
+        corrupted: It was dropped as unlike the others.
+        unsuppressed: It was taken out as unsuppressed water.
+    """
+
+    drift_hz: Tensor
+    corrupted: Tensor
+    unsuppressed: Tensor
+
+    @property
+    def drift_range_hz(self) -> Tensor:
+        """[row], from the lowest frequency to the highest, and NaN if none was measured."""
+        highest = self.drift_hz.nan_to_num(-torch.inf).amax(1)
+        spread = highest - self.drift_hz.nan_to_num(torch.inf).amin(1)
+        return spread.masked_fill(self.drift_hz.isfinite().sum(1) < 2, torch.nan)
+
+    @property
+    def has_news(self) -> bool:
+        """Whether any was aligned or left out."""
+        aligned = self.drift_range_hz.isfinite().any()
+        return bool(aligned or self.corrupted.any() or self.unsuppressed.any())
+
+    @staticmethod
+    def join(parts: Sequence["Transients"]) -> "Transients":
+        return Transients(
+            torch.cat([part.drift_hz for part in parts]),
+            torch.cat([part.corrupted for part in parts]),
+            torch.cat([part.unsuppressed for part in parts]),
+        )
 
 
 @dataclass(frozen=True)
 class Result:
     """Tensors have one row for each of `spectra`, which count within the file, voxels in C order.
 
-    A number that cannot be given is NaN. `examples` are fits to draw, by row. `methods` and
-    `constants` describe the analysis for a reader.
+    A number that cannot be given is NaN.
+
+    Attributes:
+        examples: Fits to draw, by row.
+        methods: The analysis in words, as `constants` has those of the water scaling.
+        water_file: What held the water scan, which may be `file` itself.
+        tissue: [row, 3], the fractions of grey matter, white matter and CSF behind the mmol/L.
+        relaxation_ms: The T1 and T2 that were corrected for, by name.
+        corrected_ratios: The ratios to tCr corrected for relaxation, if they were asked for.
+        processed: The spectra and their fitted curves, if they were asked for.
     """
 
     file: Path
@@ -34,6 +80,12 @@ class Result:
     notes: tuple[str, ...]
     methods: Mapping[str, str]
     constants: Mapping[str, str]
+    water_file: Path | None
+    tissue: Tensor
+    relaxation_ms: Mapping[str, tuple[float, float]]
+    corrected_ratios: Interval | None
+    transients: Transients
+    processed: Processed | None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -51,24 +103,63 @@ class Result:
         """Its concentration, which is NaN without a water reference."""
         return self._column(self.estimate.concentrations, name)
 
+    def corrected_ratio_tcr(self, name: str) -> Interval:
+        """Its ratio to tCr, corrected for the relaxation of both."""
+        if self.corrected_ratios is None:
+            raise InputError("corrected ratios were not asked for; give correct_ratios=True")
+        return self._column(self.corrected_ratios, name)
+
+    def quantities(self) -> dict[str, Interval]:
+        """Each quantity [row, name] that has numbers, by its name in the tables."""
+        found = {
+            "ratio_tcr": self.estimate.ratios,
+            "mmol_per_l": self.estimate.concentrations if self.constants else None,
+            "corrected_ratio_tcr": self.corrected_ratios,
+        }
+        return {name: interval for name, interval in found.items() if interval is not None}
+
     def flags(self) -> list[tuple[str, ...]]:
         """The flags of each spectrum."""
         names = [name for name in FLAGS if name in self.quality.flags]
         raised = torch.stack([self.quality.flags[name] for name in names], dim=1).tolist()
         return [tuple(n for n, up in zip(names, row, strict=True) if up) for row in raised]
 
+    def columns(self) -> list[str]:
+        """The titles of `rows`, which are those of results.csv."""
+        ratio, mmol, corrected = (
+            [quantity + bound for bound in ("", "_low", "_high")]
+            for quantity in ("ratio_tcr", "mmol_per_l", "corrected_ratio_tcr")
+        )
+        later = [] if self.corrected_ratios is None else corrected
+        return ["file", "spectrum", "metabolite", *ratio, *mmol, "flags", *later]
+
+    def rows(self) -> Iterator[list[Cell]]:
+        """One row for each metabolite of each spectrum."""
+        intervals = filter(
+            None, (self.estimate.ratios, self.estimate.concentrations, self.corrected_ratios)
+        )
+        numbers = torch.stack(
+            [part for i in intervals for part in (i.value, i.low, i.high)], dim=-1
+        )
+        file, first = str(self.file), 6  # the flags stand after the first two intervals
+        for spectrum, flags, block in zip(
+            self.spectra.tolist(), self.flags(), numbers, strict=True
+        ):
+            for name, values in zip(self.names, block.tolist(), strict=True):
+                own = ";".join(flags + ("prior_driven",) * (name in self.prior_driven))
+                yield [file, spectrum, name, *values[:first], own, *values[first:]]
+
     def volume(self, values: Tensor) -> np.ndarray:
-        """`values` [row] laid out as `shape`, with NaN outside the mask."""
-        flat = np.full(int(np.prod(self.shape)), np.nan, np.float32)
+        """`values` [row, ...] laid out as `shape`, with NaN outside the mask."""
+        flat = np.full((int(np.prod(self.shape)), *values.shape[1:]), np.nan, np.float32)
         flat[self.spectra.numpy()] = values.numpy()
-        return flat.reshape(self.shape)
+        return flat.reshape(*self.shape, *values.shape[1:])
 
     def maps(self) -> Iterator[tuple[str, str, Tensor]]:
         """The quantity, the name and the values of each map."""
-        for name in self.names:
-            yield "ratio_tcr", name, self.ratio_tcr(name).value
-            if self.constants:
-                yield "mmol_per_l", name, self.mmol_per_l(name).value
+        for quantity, interval in self.quantities().items():
+            for name, values in zip(self.names, interval.value.T, strict=True):
+                yield quantity, name, values
         for figure in ("snr", "linewidth_hz", "residual"):
             yield "quality", figure, getattr(self.quality, figure)
 

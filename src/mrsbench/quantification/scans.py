@@ -1,31 +1,30 @@
 """Quantifying a file from start to finish."""
 
-import os
-from collections.abc import Callable, Iterable
-from dataclasses import replace
-from importlib.metadata import version
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
 from mrsbench.errors import InputError
-from mrsbench.estimators.base import Estimator, best_device
+from mrsbench.estimators.base import best_device
 from mrsbench.estimators.estimate import Estimate, Interval
-from mrsbench.fitting.decomposition import Decomposition, decompose
+from mrsbench.fitting.decomposition import Decomposition
 from mrsbench.io.scan import Header
 from mrsbench.physics.acquisition import SequenceName
-from mrsbench.physics.metabolites import MACROMOLECULES
-from mrsbench.preprocessing.chain import IS_WATER
-from mrsbench.quantification.inputs import OpenScan, Options
+from mrsbench.preprocessing.chain import IS_WATER, Clean
+from mrsbench.quantification.checklist import methods
+from mrsbench.quantification.curves import Processed, curves_of, processed
+from mrsbench.quantification.inputs import OpenScan, Options, Setups
 from mrsbench.quantification.models import ModelChoice
-from mrsbench.quantification.quality import Quality
-from mrsbench.quantification.result import Result
-from mrsbench.quantification.spectra import Measured, Quantifier
-from mrsbench.quantification.units import WaterScaling
+from mrsbench.quantification.quality import Quality, is_lone
+from mrsbench.quantification.result import Result, Transients
+from mrsbench.quantification.spectra import Fitted, Quantifier
+from mrsbench.quantification.units import AnyPath, WaterScaling, relaxation_factors, unlike_a_brain
 
-AnyPath = str | os.PathLike[str]
 Progress = Callable[[list[Tensor]], Iterable[Tensor]]
+_MANY_DROPPED = 1 / 3
 
 
 def quantify(
@@ -41,114 +40,149 @@ def quantify(
     frequency_mhz: float | None = None,
     bandwidth_hz: float | None = None,
     scaling: WaterScaling | None = None,
+    block: int | None = None,
+    correct_ratios: bool = False,
 ) -> Result:
     """Quantify one scan, as `mrsbench quantify` does with the flags of the same names."""
     water, basis, mask = (None if path is None else Path(path) for path in (water, basis, mask))
     header = Header(frequency_mhz, bandwidth_hz, sequence, te_ms, tr_ms=tr_ms)
-    options = Options(water, basis, mask, header, scaling or WaterScaling())
+    options = Options(water, basis, mask, header, scaling or WaterScaling(), block, correct_ratios)
     return quantify_file(Path(file), ModelChoice(model), options)
 
 
 def quantify_file(
-    path: Path, choice: ModelChoice, options: Options, progress: Progress = iter
+    path: Path,
+    choice: ModelChoice,
+    options: Options,
+    progress: Progress = iter,
+    setups: Setups | None = None,
 ) -> Result:
-    device = best_device()
-    scan = OpenScan(path, options, device)
+    """Quantify a scan piece by piece. Scans with the same `setups` share their fitters."""
+    device, setups = best_device(), setups or Setups()
+    scan = OpenScan(path, options, device, setups)
     model = choice.for_scan(scan.acquisition)
-    quantifier = Quantifier(scan.basis, None if model is None else model.to(device), device)
+    quantifier = setups.get(
+        (Quantifier, scan.basis_key, model),
+        lambda: Quantifier(scan.basis, None if model is None else model.to(device), device),
+    )
+    if scan.recipe.mirrored and not _is_brain_when_flipped(scan, quantifier):
+        scan.unflip()
     parts = [_measure(scan, quantifier, rows) for rows in progress(scan.chunks())]
-    estimate = Estimate.join([part.estimate for part in parts])
     quality = Quality.join([part.quality for part in parts])
     if scan.recipe.wet and not quality.is_brain.any():
         raise InputError(IS_WATER)
+    estimate, corrected_ratios = _with_relaxation(scan, Estimate.join([p.estimate for p in parts]))
+    if scan.water and not options.scaling.is_phantom:
+        quality.flags["unlikely_mmol"] = unlike_a_brain(estimate)
+    transients = Transients.join([part.transients for part in parts])
+    uses_relaxation = bool(scan.water) or options.correct_ratios
+    kept = [part.processed for part in parts if part.processed is not None]
     return Result(
-        path,
-        scan.rows,
-        replace(
-            estimate,
-            concentrations=_not_below_zero(estimate.concentrations),
-            ratios=_not_below_zero(estimate.ratios),
-        ),
-        quality,
-        () if quantifier.network is None else quantifier.network.prior_driven(),
-        scan.scan.shape,
-        scan.scan.affine,
-        {row: _example(scan, quantifier, row) for row in _example_rows(quality)},
-        tuple(scan.notes),
-        _methods(scan, quantifier, model, options),
-        scan.constants,
+        file=path,
+        spectra=scan.rows,
+        estimate=estimate,
+        quality=quality,
+        prior_driven=() if quantifier.network is None else quantifier.network.prior_driven(),
+        shape=scan.scan.shape,
+        affine=scan.scan.affine,
+        examples=_examples(scan, quantifier, quality, parts[0].only_curves),
+        notes=(*scan.notes, *_transient_notes(transients)),
+        methods=methods(scan, quantifier, model),
+        constants=scan.constants,
+        water_file=(scan.water_path or path) if scan.water else None,
+        tissue=scan.tissue[scan.rows],
+        relaxation_ms={n: scan.relaxation.of(n) for n in estimate.names if uses_relaxation},
+        corrected_ratios=corrected_ratios if options.correct_ratios else None,
+        transients=transients,
+        processed=Processed.join(kept) if kept else None,
     )
 
 
-def _measure(scan: OpenScan, quantifier: Quantifier, rows: Tensor) -> Measured:
-    fid, mm_per_unit = scan.scaled(rows)
-    measured, usable = quantifier(fid, mm_per_unit), fid.any(1).cpu()
-    silent = measured.quality.flags["no_signal"]
+@dataclass(frozen=True)
+class _Part:
+    """What a chunk gives. `only_curves` are those of a single spectrum, to save a second fit."""
+
+    estimate: Estimate
+    quality: Quality
+    transients: Transients
+    only_curves: Decomposition | None
+    processed: Processed | None
+
+
+def _fit(scan: OpenScan, quantifier: Quantifier, rows: Tensor) -> tuple[Clean, Fitted]:
+    clean, known = scan.clean(rows), scan.options.scaling.temperature_c is not None
+    return clean, quantifier.fitted(clean.fid, scan.mm_per_unit(rows, clean), known)
+
+
+def _is_brain_when_flipped(scan: OpenScan, quantifier: Quantifier) -> bool:
+    """Any peak above water matches some metabolite once it is flipped, so one is not enough."""
+    _, fitted = _fit(scan, quantifier, scan.sample_rows)
+    flags = fitted.quality.flags
+    doubtful = is_lone(quantifier.fitter.model, fitted.state) | flags["poor_fit"] & flags["no_tcr"]
+    return bool((fitted.quality.is_brain & ~doubtful).any())
+
+
+def _measure(scan: OpenScan, quantifier: Quantifier, rows: Tensor) -> _Part:
+    clean, fitted = _fit(scan, quantifier, rows)
+    measured, usable = quantifier.measured(fitted), clean.fid.any(1).cpu()
+    transients = Transients(clean.drift_hz.cpu(), clean.corrupted.cpu(), clean.unsuppressed.cpu())
+    quality = measured.quality
+    silent, failed = quality.flags["no_signal"], quality.flags["fit_failed"]
+    flags = quality.flags | {name: raised[rows] for name, raised in scan.flags.items()}
     # Without a signal, the other flags only describe the noise.
-    flags = {name: raised & ~silent for name, raised in measured.quality.flags.items()}
-    flags |= {
+    flags = {name: raised & ~silent for name, raised in flags.items()} | {
         "empty": ~usable,
         "no_signal": silent & usable,
-        "mirrored": ~silent & scan.recipe.mirrored,
+        "mirrored": quality.is_brain & scan.recipe.mirrored,
+        "many_dropped": transients.corrupted.float().mean(1) > _MANY_DROPPED,
     }
-    quality = measured.quality
-    snr, residual = (f.masked_fill(~usable, torch.nan) for f in (quality.snr, quality.residual))
-    width_hz = quality.linewidth_hz.masked_fill(silent, torch.nan)
-    return replace(measured, quality=Quality(snr, width_hz, residual, flags))
+    if "water_scale" in flags:
+        flags["water_scale"] &= quality.is_brain
+    quality = Quality(
+        quality.snr.masked_fill(~usable | failed, torch.nan),
+        quality.linewidth_hz.masked_fill(silent | failed, torch.nan),
+        quality.residual.masked_fill(~usable, torch.nan),
+        flags,
+    )
+    model, is_volume = quantifier.fitter.model, max(scan.scan.shape[:3]) > 1
+    return _Part(
+        measured.estimate,
+        quality,
+        transients,
+        curves_of(model, fitted) if len(scan.rows) == 1 else None,
+        processed(model, fitted, not is_volume) if scan.options.keep_spectra else None,
+    )
 
 
-def _not_below_zero(interval: Interval) -> Interval:
-    return interval.map(lambda values: values.clamp(min=0))
+def _with_relaxation(scan: OpenScan, estimate: Estimate) -> tuple[Estimate, Interval]:
+    """The estimate with each metabolite's own relaxation in its mmol/L, and corrected ratios."""
+    factors = relaxation_factors(estimate, scan.relaxation, scan.timing)
+    ratios = estimate.ratios.map(lambda values: values.clamp(min=0))
+    concentrations = estimate.concentrations.map(lambda values: factors * values.clamp(min=0))
+    corrected_ratios = ratios.map(lambda values: factors * values)
+    return replace(estimate, concentrations=concentrations, ratios=ratios), corrected_ratios
 
 
-def _example_rows(quality: Quality) -> list[int]:
+def _examples(
+    scan: OpenScan, quantifier: Quantifier, quality: Quality, only: Decomposition | None
+) -> dict[int, Decomposition]:
     """A typical spectrum and the one that fits worst, of those with a signal if there are any."""
     rows = (~quality.flags["empty"] & ~quality.flags["no_signal"]).nonzero()[:, 0]
-    if not len(rows):
-        return (~quality.flags["empty"]).nonzero()[:1, 0].tolist()
-    typical = rows[quality.snr[rows].argsort()[len(rows) // 2]]
-    return list(dict.fromkeys([int(typical), int(rows[quality.residual[rows].argmax()])]))
-
-
-def _example(scan: OpenScan, quantifier: Quantifier, row: int) -> Decomposition:
-    fid = scan.clean(scan.rows[row : row + 1]).fid
-    fitter = quantifier.fitter
-    return decompose(fitter.model, quantifier.fit(fid), fid, 4 * fitter.band.kept)
-
-
-def _methods(
-    scan: OpenScan, quantifier: Quantifier, model: Estimator | None, options: Options
-) -> dict[str, str]:
-    """The items of the MRSinMRS checklist that a file can tell."""
-    acquisition, fitter = scan.acquisition, quantifier.fitter
-    _, averages, coils, _ = scan.scan.fids.shape
-    unknown = "not stated"
-    measured = MACROMOLECULES in scan.basis.names
-    method = "fit" if model is None else f"{model.kind}, for {model.task.protocol.name}"
-    size_mm = None if scan.scan.affine is None else (scan.scan.affine[:3, :3] ** 2).sum(0) ** 0.5
-    known_size = size_mm is not None and size_mm.max() < 1000
+    if len(rows):
+        typical = rows[quality.snr[rows].nan_to_num(0).argsort()[len(rows) // 2]]
+        shown = [int(typical), int(rows[quality.residual[rows].argmax()])]
+    else:
+        shown = (~quality.flags["empty"]).nonzero()[:1, 0].tolist()
+    model = quantifier.fitter.model
     return {
-        "Field strength": f"{acquisition.field_tesla:.2f} T ({acquisition.frequency_mhz:.3f} MHz)",
-        "Manufacturer": scan.scan.header.vendor or unknown,
-        "File format": scan.scan.format,
-        "Sequence": acquisition.sequence,
-        "TE": f"{acquisition.te_ms:g} ms",
-        "TR": f"{scan.tr_ms:g} ms" if scan.tr_ms else unknown,
-        "Sampling": f"{acquisition.points} points at {acquisition.bandwidth_hz:.0f} Hz",
-        "Matrix": " x ".join(map(str, scan.scan.shape)),
-        "Voxel size": " x ".join(f"{mm:.3g}" for mm in size_mm) + " mm"
-        if known_size and size_mm is not None
-        else unknown,
-        "Stored transients, coils": f"{averages}, {coils}",
-        "Software": f"mrsbench {version('mrsbench')}",
-        "Processing": "; ".join(scan.steps()),
-        "Method": method,
-        "Basis": options.basis.name if options.basis else "simulated with ideal pulses",
-        "Fitted metabolites": ", ".join(fitter.model.metabolites),
-        "Macromolecules": "measured, from the basis" if measured else "parameterised lines",
-        "Fitted range": f"{fitter.band.low_ppm:.2f} to {fitter.band.high_ppm:.2f} ppm",
-        "Output": "ratios to tCr" + (", and mmol/L by water scaling" if scan.water else ""),
-        "Intervals": "95%, from the fit's Cramér-Rao bounds"
-        if quantifier.network is None
-        else "95%, calibrated on the network's simulated spectra",
+        row: only or curves_of(model, _fit(scan, quantifier, scan.rows[row : row + 1])[1])
+        for row in dict.fromkeys(shown)
     }
+
+
+def _transient_notes(transients: Transients) -> Iterator[str]:
+    total = transients.corrupted.numel()
+    if count := int(transients.unsuppressed.sum()):
+        yield f"Transients of unsuppressed water were taken out: {count} of {total}."
+    if count := int(transients.corrupted.sum()):
+        yield f"Transients unlike the others, as after motion, were dropped: {count} of {total}."

@@ -15,7 +15,8 @@ from mrsbench.physics.acquisition import Acquisition
 from mrsbench.physics.basis import Basis
 from mrsbench.physics.macromolecules import table_for
 from mrsbench.physics.resampling import resample
-from mrsbench.quantification.quality import Quality, assess_fit, outside_training
+from mrsbench.quantification.quality import Quality, assess_fit, is_lone, outside_training
+from mrsbench.quantification.second_search import Doubt, SecondSearch
 
 # The metabolites' signal, as a multiple of a typical brain's, that water scaling may give.
 _POSSIBLE_SIZE = (0.02, 20)
@@ -31,9 +32,10 @@ class Measured:
 
 @dataclass(frozen=True)
 class Fitted:
-    """`fid` is scaled to mM by its water scan, or else to the size of a typical brain."""
+    """`scale` took `fid` to mM by its water scan, or else to the size of a typical brain."""
 
     fid: Tensor
+    scale: Tensor
     state: FitState
     estimate: Estimate
     quality: Quality
@@ -52,6 +54,7 @@ class Quantifier:
         self.network = None if isinstance(model, Fit) else model
         settings = FitSettings() if self._model is None else self._model.fitter.settings
         self.fitter = Fitter(basis, table_for(self.acquisition), settings).to(device)
+        self._second_search = SecondSearch(basis, self.fitter, device)
 
     def fit(self, fid: Tensor) -> FitState:
         return self.fitter(fid) if self._model is None else self._model.solve(self.fitter, fid)
@@ -60,22 +63,36 @@ class Quantifier:
         """`fid` corrected in frequency and phase, and resampled to `grid`."""
         return resample(corrected(self.fitter.model, state, fid), self.acquisition, grid)
 
-    def fitted(self, fid: Tensor, mm_per_unit: Tensor | None = None) -> Fitted:
-        """`mm_per_unit` [spectrum] is the concentration that an amplitude of 1 stands for."""
+    def fitted(
+        self, fid: Tensor, mm_per_unit: Tensor | None = None, at_known_shift: bool = False
+    ) -> Fitted:
+        """Fit and judge FIDs, and search again for those that may have misled the fit.
+
+        Args:
+            fid: [spectrum, time].
+            mm_per_unit: [spectrum], the concentration that an amplitude of 1 stands for.
+            at_known_shift: The peaks are known to lie where they do at body temperature.
+        """
         model, state = self.fitter.model, self.fit(fid)
-        scale = 1 / state.unit if mm_per_unit is None else mm_per_unit
-        size = model.size(state.parameters) * state.unit * scale
-        possible = (size > _POSSIBLE_SIZE[0]) & (size < _POSSIBLE_SIZE[1])
-        scale = torch.where(possible, scale, 1 / state.unit)
-        fid, state = fid * scale[:, None], replace(state, unit=state.unit * scale)
-        estimate = estimate_of(self.fitter, state)
-        quality = assess_fit(model, state, fid, estimate)
-        if mm_per_unit is not None:
-            quality.flags["water_scale"] = ~possible
-        return Fitted(fid, state, estimate, quality)
+        fitted = self._judged(fid, state, mm_per_unit)
+        flags, lone = fitted.quality.flags, is_lone(model, state)
+        # Lipids mark living tissue, and so tell its temperature.
+        known = flags["lipid"] | at_known_shift
+        doubt = Doubt(~fitted.quality.is_brain, flags["poor_fit"] | flags["lipid"] | lone, known)
+        again, tied = self._second_search(fid, state, doubt)
+        if again.any():
+            fitted, lone = self._judged(fid, state, mm_per_unit), is_lone(model, state)
+        flags = fitted.quality.flags
+        # One peak that its metabolite fits poorly may be of a substance that the basis lacks.
+        unsure = tied | (flags["poor_fit"] & ~known)
+        flags["ambiguous"] = fitted.quality.is_brain & lone & unsure
+        return fitted
 
     def __call__(self, fid: Tensor, mm_per_unit: Tensor | None = None) -> Measured:
-        fitted = self.fitted(fid, mm_per_unit)
+        return self.measured(self.fitted(fid, mm_per_unit))
+
+    def measured(self, fitted: Fitted) -> Measured:
+        """The numbers that may be reported: the network's if there is one, and else the fit's."""
         estimate, quality = fitted.estimate, fitted.quality
         if self.network is not None:
             task = self.network.task
@@ -85,10 +102,23 @@ class Quantifier:
             inputs = self.for_network(fitted.fid, fitted.state, task.acquisition)
             inputs = inputs.nan_to_num(0, 0, 0)
             estimate = self.network.estimate(
-                self.network.from_scan(inputs, mm_per_unit is not None, quality.linewidth_hz)
+                self.network.from_scan(inputs, "water_scale" in quality.flags, quality.linewidth_hz)
             )
         quality = quality.cpu()
         return Measured(_trusted(estimate.map(Tensor.cpu), quality), quality)
+
+    def _judged(self, fid: Tensor, state: FitState, mm_per_unit: Tensor | None) -> Fitted:
+        model = self.fitter.model
+        scale = 1 / state.unit if mm_per_unit is None else mm_per_unit
+        size = model.size(state.parameters) * state.unit * scale
+        possible = (size > _POSSIBLE_SIZE[0]) & (size < _POSSIBLE_SIZE[1])
+        scale = torch.where(possible, scale, 1 / state.unit)
+        fid, state = fid * scale[:, None], replace(state, unit=state.unit * scale)
+        estimate = estimate_of(self.fitter, state)
+        quality = assess_fit(model, state, fid, estimate)
+        if mm_per_unit is not None:
+            quality.flags["water_scale"] = ~possible
+        return Fitted(fid, scale, state, estimate, quality)
 
 
 def require_same_field(model: Estimator, acquisition: Acquisition) -> None:

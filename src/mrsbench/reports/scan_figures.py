@@ -1,22 +1,25 @@
-"""Figures of measured spectra: a fit with its parts, and maps."""
+"""Figures of measured spectra: a fit with its parts, transients, a series, and maps."""
 
 import math
 
 import numpy as np
+import torch
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from mrsbench.fitting.decomposition import Decomposition
-from mrsbench.quantification.result import Result
+from mrsbench.quantification.result import Result, Transients
 from mrsbench.reports.axes import COLOURS, grid, panels, reverse_ppm
 
 _MAPPED = ("tNAA", "tCho", "tCr", "Glx", "mI", "Lac")
+_IN_A_SERIES = ("tNAA", "tCho", "Glu", "Glx", "mI", "Lac")
 
 
 def fit_figure(parts: Decomposition, title: str) -> Figure:
     figure, ((whole, stack),) = grid(1, 2, row_height=4.6)
     inside = parts.fit[0].isfinite().cpu()
     if not inside.any():
-        inside = ((parts.ppm > 0.2) & (parts.ppm < 4.2)).cpu()
+        inside = ~inside
     ppm = parts.ppm.cpu()[inside]
     data, fit, baseline = (c[0].cpu()[inside] for c in (parts.data, parts.fit, parts.baseline))
     residual = data - fit
@@ -42,6 +45,42 @@ def fit_figure(parts: Decomposition, title: str) -> Figure:
         reverse_ppm(panel, ppm)
         panel.set(xlabel="ppm", yticks=[])
         panel.spines["left"].set_visible(False)
+    return figure
+
+
+def transient_figure(transients: Transients) -> Figure:
+    """Each transient's frequency, and which were left out. Blocks follow each other."""
+    figure, ((panel,),) = grid(1, 1, row_height=2.0)
+    drift_hz = transients.drift_hz.flatten()
+    numbers = torch.arange(1, len(drift_hz) + 1)
+    panel.plot(numbers, drift_hz, ".-", linewidth=0.6, markersize=4)
+    left_out = {"dropped": transients.corrupted, "unsuppressed": transients.unsuppressed}
+    for (label, which), colour in zip(left_out.items(), COLOURS[1:], strict=False):
+        if which.any():
+            whole = {"transform": panel.get_xaxis_transform(), "alpha": 0.3, "color": colour}
+            panel.bar(numbers[which.flatten()], 1, width=1, label=label, **whole)
+            panel.legend(
+                fontsize=8, frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1)
+            )
+    blocks = " within each block" if len(transients.drift_hz) > 1 else ""
+    panel.set_title(f"Frequency drift{blocks}", fontsize=10)
+    panel.set(xlabel="transient", ylabel="Hz", xlim=(0.5, len(drift_hz) + 0.5))
+    panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return figure
+
+
+def series_figure(result: Result) -> Figure:
+    """The main ratios of each spectrum of a series, with their 95% intervals."""
+    names = [name for name in _IN_A_SERIES if name in result.names] or list(result.names[:6])
+    figure, axes = panels(len(names), columns=3, row_height=2.2)
+    for panel, name in zip(axes, names, strict=True):
+        ratio = result.ratio_tcr(name)
+        panel.fill_between(result.spectra, ratio.low, ratio.high, alpha=0.15, linewidth=0)
+        panel.plot(result.spectra, ratio.value, ".-", linewidth=0.8)
+        panel.set_title(f"{name} / tCr", fontsize=10, parse_math=False)
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    for panel in axes[-3:]:
+        panel.set_xlabel("spectrum")
     return figure
 
 

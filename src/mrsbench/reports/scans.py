@@ -1,4 +1,4 @@
-"""The report and the closing table of `quantify`."""
+"""The report and the closing table of one quantified scan."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -8,67 +8,46 @@ from torch import Tensor
 
 from mrsbench.estimators.estimate import Interval
 from mrsbench.quantification.quality import FLAGS
-from mrsbench.quantification.result import Failure, Result
+from mrsbench.quantification.result import Result
 from mrsbench.reports.pages import Section, Table, number, write_page
-from mrsbench.reports.scan_figures import fit_figure, map_figure
+from mrsbench.reports.scan_figures import fit_figure, map_figure, series_figure, transient_figure
 
-_MAIN = ("tNAA", "tCho", "mI", "Glx")
-# Further files stand in the overview alone, which keeps the page quick to make and to open.
-_MOST_IN_DETAIL = 40
-
-
-def write_report(path: Path, outcomes: Sequence[Result | Failure]) -> None:
-    results = [outcome for outcome in outcomes if isinstance(outcome, Result)]
-    sections = []
-    if len(outcomes) > 1:
-        text = "Ratios are to tCr. For a file of several spectra, figures are medians."
-        if len(results) > _MOST_IN_DETAIL:
-            text += f" Only the first {_MOST_IN_DETAIL} files are shown in detail."
-        failures = [o.reason for o in outcomes if isinstance(o, Failure)]
-        sections.append(Section("Overview", text, failures, tables=[overview(results)]))
-    for result in results[:_MOST_IN_DETAIL]:
-        sections += _sections(result)
-    write_page(path, "Quantification", sections)
+_TITLES = {
+    "ratio_tcr": ("Ratio to tCr", 3),
+    "mmol_per_l": ("mmol/L", 2),
+    "corrected_ratio_tcr": ("Corrected ratio", 3),
+}
+_MOST_TRANSIENTS_NAMED = 40
 
 
-def overview(results: Sequence[Result]) -> Table:
-    rows = [
-        [
-            str(result.file),
-            *(
-                _median(result.ratio_tcr(name).value, 3) if name in result.names else ""
-                for name in _MAIN
-            ),
-            _median(result.quality.snr, 0),
-            _median(result.quality.linewidth_hz, 1),
-            " ".join(_flag_counts(result)),
-        ]
-        for result in results
-    ]
-    return Table(["File", *_MAIN, "SNR", "Width Hz", "Flags"], rows)
+def write_report(path: Path, result: Result, before: Sequence[Section] = ()) -> None:
+    """One scan's page. `before` stands above the scan's own section."""
+    write_page(path, "Quantification", [*before, _section(result)])
 
 
 def metabolite_table(result: Result) -> Table:
     """Medians, if there are several spectra."""
 
-    def cells(interval: Interval, digits: int) -> list[str]:
-        low, high = _median(interval.low, digits), _median(interval.high, digits)
-        return [_median(interval.value, digits), f"{low} to {high}" if low else ""]
+    def cells(interval: Interval, index: int, digits: int) -> list[str]:
+        parts = (interval.value, interval.low, interval.high)
+        value, low, high = (median(part[:, index], digits) for part in parts)
+        return [value, f"{low} to {high}" if low else ""]
 
-    columns = ["", "Ratio to tCr", "95% interval"]
-    rows = [[name, *cells(result.ratio_tcr(name), 3)] for name in result.names]
-    if result.constants:
-        columns += ["mmol/L", "95% interval"]
-        rows = [[*row, *cells(result.mmol_per_l(row[0]), 2)] for row in rows]
+    columns, rows = [""], [[name] for name in result.names]
+    for quantity, interval in result.quantities().items():
+        title, digits = _TITLES[quantity]
+        columns += [title, "95% interval"]
+        for index, row in enumerate(rows):
+            row += cells(interval, index, digits)
     return Table(columns, rows)
 
 
 def quality_line(result: Result) -> str:
     quality, count = result.quality, len(result.spectra)
     figures = {
-        "SNR {}": _median(quality.snr, 0),
-        "linewidth {} Hz": _median(quality.linewidth_hz, 1),
-        "residual {} times the noise": _median(quality.residual, 2),
+        "SNR {}": median(quality.snr, 0),
+        "linewidth {} Hz": median(quality.linewidth_hz, 1),
+        "residual {} times the noise": median(quality.residual, 2),
     }
     told = ", ".join(text.format(value) for text, value in figures.items() if value)
     return (f"Medians of {count} spectra: " if count > 1 else "") + (told or "No signal") + "."
@@ -76,7 +55,7 @@ def quality_line(result: Result) -> str:
 
 def warnings_of(result: Result) -> Iterator[str]:
     yield from result.notes
-    for flag, count in _flag_counts(result).items():
+    for flag, count in flag_counts(result).items():
         if flag != "mirrored":
             among = (
                 f" ({count} of {len(result.spectra)} spectra)" if len(result.spectra) > 1 else ""
@@ -86,25 +65,50 @@ def warnings_of(result: Result) -> Iterator[str]:
         yield f"prior_driven ({', '.join(result.prior_driven)}): {FLAGS['prior_driven']}"
 
 
-def _sections(result: Result) -> list[Section]:
+def _section(result: Result) -> Section:
     titles = ["Fit"] if len(result.spectra) == 1 else ["Typical SNR", "Largest residual"]
     figures = [map_figure(result)] if result.is_volume else []
+    if not result.is_volume and len(result.spectra) > 1:
+        figures.append(series_figure(result))
     for title, (row, parts) in zip(titles, result.examples.items(), strict=False):
         which = f": spectrum {int(result.spectra[row])}" if len(result.spectra) > 1 else ""
         figures.append(fit_figure(parts, title + which))
-    text = quality_line(result)
+    if not result.is_volume and result.transients.has_news:
+        figures.append(transient_figure(result.transients))
+    text = " ".join([quality_line(result), *_left_out(result)])
     if not result.methods["Method"].startswith(("fit", "hybrid")):
         text += " The table is the network's; the figures show the fit that prepared its input."
     methods = [Table(["Methods (after MRSinMRS)", ""], list(result.methods.items()), numeric=False)]
     if result.constants:
-        methods.append(Table(["Water scaling", ""], list(result.constants.items()), numeric=False))
+        constants = [("Water", str(result.water_file)), *result.constants.items()]
+        methods.append(Table(["Water scaling", ""], constants, numeric=False))
+    if result.relaxation_ms:
+        times = [
+            [name, *(number(ms, 0) if ms else "" for ms in pair)]
+            for name, pair in result.relaxation_ms.items()
+        ]
+        methods.append(Table(["Relaxation", "T1 ms", "T2 ms"], times))
     tables = [metabolite_table(result), *methods]
-    return [Section(str(result.file), text, list(warnings_of(result)), figures, tables)]
+    return Section(str(result.file), text, list(warnings_of(result)), figures, tables)
 
 
-def _flag_counts(result: Result) -> Counter[str]:
+def _left_out(result: Result) -> Iterator[str]:
+    """Which transients were left out, counted from 1."""
+    transients = result.transients
+    for what, which in (
+        ("Dropped", transients.corrupted),
+        ("Unsuppressed", transients.unsuppressed),
+    ):
+        numbers = (which.flatten().nonzero()[:, 0] + 1).tolist()
+        if not result.is_volume and 0 < len(numbers) <= _MOST_TRANSIENTS_NAMED:
+            yield f"{what} transients: {', '.join(map(str, numbers))}."
+
+
+def flag_counts(result: Result) -> Counter[str]:
+    """How many of a scan's spectra have each flag."""
     return Counter(flag for flags in result.flags() for flag in flags)
 
 
-def _median(values: Tensor, digits: int) -> str:
+def median(values: Tensor, digits: int) -> str:
+    """A table cell with the median of the values that are known."""
     return number(float(values.nanmedian()), digits)

@@ -1,7 +1,7 @@
 """Which files and folders are scans, and of which format."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Literal
 
@@ -32,23 +32,45 @@ _IN_VENDOR_FOLDER = ("fid", "rawdata.job0", "method", "acqp", "procpar")
 # Newer files start with a zero and a count of measurements, older ones with their first header.
 _TWIX_START = re.compile(rb"\0{4}[\x01-\x40]\0{3}|.{8}Config", re.DOTALL)
 _SNIFFED_BYTES = 8192
+# Where BIDS keeps copies of the scans, before and after its own conversion.
+_BIDS_COPIES = ("derivatives", "sourcedata")
+# Where `quantify` saves processed spectra, beside its results.
+SAVED_SPECTRA_FOLDER = "spectra"
+RESULTS_FILE = "results.csv"
 
 
 def find_scans(paths: Sequence[Path], without: Path | None = None) -> list[Path]:
-    """The scans among `paths`, in their order, with each folder replaced by the scans in it.
+    """The scans among `paths`, in their order, with each folder replaced by the scans in its tree.
 
-    A file that is named is never dropped, so that `read_scan` can say what is wrong with it; only
-    the second half of a pair is. A folder without a scan stays too. The scan `without`, such as
-    the water reference, is left out unless there is no other.
+    A folder that holds scans itself is not searched deeper, which passes over converted copies. A
+    file that is named is never dropped, so that `read_scan` can say what is wrong with it; only the
+    second half of a pair is. A folder without a scan stays too. The scan `without`, such as the
+    water reference, is left out unless there is no other.
     """
     found: dict[Path, Path] = {}
     scans = []
     for path in paths:
-        for scan in (path.is_dir() and _scans_in(path)) or [path]:
+        for scan in (path.is_dir() and list(_scans_under(path, set()))) or [path]:
             if found.setdefault(_data_file(scan), scan) == scan:
                 scans.append(scan)
-    unwanted = without and _data_file(without).resolve()
-    return [scan for scan in scans if _data_file(scan).resolve() != unwanted] or scans
+    unwanted = without and identity(without)
+    return [scan for scan in scans if identity(scan) != unwanted] or scans
+
+
+def passed_over(folder: Path, scans: Sequence[Path]) -> list[Path]:
+    """The subfolders with scans that `find_scans` left out, since `folder` holds `scans` itself."""
+    if not any(scan.parent == folder for scan in scans):
+        return []
+    used = {parent for scan in scans for parent in (scan, *scan.parents)}
+    others = [each for each in _subfolders(folder) if each not in used]
+    return [each for each in others if next(_scans_under(each, set()), None)]
+
+
+def identity(path: Path) -> Path:
+    """One path for all that name a scan, such as its SPAR and SDAT, or its folder and `fid`."""
+    path = path.parent if path.name in _IN_VENDOR_FOLDER else _data_file(path)
+    # The file itself is not resolved, since annexed files of equal content share their target.
+    return path.resolve() if path.is_dir() else path.parent.resolve() / path.name
 
 
 def companion_water(path: Path) -> Path | None:
@@ -139,6 +161,40 @@ def _is_scan(path: Path) -> bool:
     except InputError:
         return _format_by_name(path) is not None
     return format is not None
+
+
+def _scans_under(folder: Path, seen: set[Path]) -> Iterator[Path]:
+    """`seen` holds the folders that have been searched, to which a link may lead again."""
+    if folder.resolve() in seen:
+        return
+    seen.add(folder.resolve())
+    scans = _scans_in(folder)
+    yield from scans
+    if not all(scan.is_dir() and scan != folder for scan in scans):
+        return
+    # A subject's folder with one DICOM series counts as a scan, and must not hide other subjects.
+    for subfolder in (each for each in _subfolders(folder) if each not in scans):
+        deeper = _scans_under(subfolder, seen)
+        yield from (scan for scan in deeper if not (scans and _is_converted(scan)))
+
+
+def _is_converted(scan: Path) -> bool:
+    try:
+        return format_of(scan) in ("nifti", "raw", "jmrui")
+    except InputError:
+        return True
+
+
+def _subfolders(folder: Path) -> list[Path]:
+    """Those that may hold original scans."""
+    try:
+        folders = [path for path in entries(folder) if path.is_dir()]
+    except InputError:
+        return []
+    copies = [SAVED_SPECTRA_FOLDER] if (folder / RESULTS_FILE).exists() else []
+    if any(path.name.startswith("sub-") for path in folders):
+        copies += _BIDS_COPIES
+    return [f for f in folders if f.name not in copies and not _vendor_folder_format(f)]
 
 
 def _scans_in(folder: Path) -> list[Path]:

@@ -1,0 +1,63 @@
+"""A user's table of the metabolites' T1 and T2."""
+
+import re
+from collections.abc import Collection
+from pathlib import Path
+
+from mrsbench.errors import InputError
+from mrsbench.io.tables import read_records
+from mrsbench.io.text import parse_number
+from mrsbench.physics.metabolites import canonical_name, with_sums
+from mrsbench.physics.relaxation import OTHER, RelaxationTimes
+from mrsbench.physics.spin_systems import known_metabolites
+
+_COLUMNS = {"metabolite": ("metabolites", "name"), "t1_ms": ("t1",), "t2_ms": ("t2",)}
+# No metabolite lies outside these, so such a value was meant as seconds, or has a separator of
+# thousands.
+_POSSIBLE_MS = {"t1_ms": (50, 1e5), "t2_ms": (5, 1e5)}
+
+
+def read_relaxation_table(path: Path, in_basis: Collection[str] = ()) -> RelaxationTimes:
+    """The times of a table with the columns `metabolite`, and `t1_ms`, `t2_ms` or both.
+
+    A row names a metabolite, a sum or `other`. A name that is neither one of ours nor `in_basis`
+    is refused, since a misspelt one would leave the published times in place unnoticed.
+    """
+    records = read_records(
+        path,
+        _COLUMNS,
+        lambda columns: "metabolite" in columns and len(columns) > 1,
+        "the columns metabolite, t1_ms and t2_ms",
+    )
+    names = (*with_sums(known_metabolites())[0], *in_basis, OTHER)
+    known = {name.casefold(): name for name in names}
+    times: dict[str, dict[str, float]] = {column: {} for column in _POSSIBLE_MS}
+    for where, row in records:
+        written = row.get("metabolite", "")
+        name = known.get(canonical_name(written).casefold())
+        if name is None:
+            raise InputError(
+                f"{where}: {written[:30]!r} is no metabolite of the basis; use a name such as NAA, "
+                f"tCho or mI, or {OTHER} for all the rest"
+            )
+        for column in row.keys() & times.keys():
+            if name in times[column]:
+                raise InputError(f"{where}: an earlier row is for {name} too; keep one")
+            times[column][name] = _milliseconds(where, column, row[column])
+    if not any(times.values()):
+        raise InputError(f"{path} gives no T1 or T2")
+    return RelaxationTimes(**times)
+
+
+def _milliseconds(where: str, column: str, text: str) -> float:
+    try:
+        value = parse_number(re.sub(r"\s*ms$", "", text))
+    except ValueError as error:
+        raise InputError(f"{where}: {error}") from None
+    low, high = _POSSIBLE_MS[column]
+    if not low <= value <= high:
+        raise InputError(
+            f"{where}: a {column[:2].upper()} of {text} is impossible; give milliseconds, without "
+            "a separator of thousands"
+        )
+    return value

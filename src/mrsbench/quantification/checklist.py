@@ -1,0 +1,44 @@
+"""How a scan was measured and analysed, in words for its report."""
+
+from importlib.metadata import version
+
+from mrsbench.estimators.base import Estimator
+from mrsbench.physics.metabolites import MACROMOLECULES
+from mrsbench.quantification.geometry import voxel_size_mm
+from mrsbench.quantification.inputs import OpenScan
+from mrsbench.quantification.spectra import Quantifier
+
+_UNKNOWN = "not stated"
+
+
+def methods(scan: OpenScan, quantifier: Quantifier, model: Estimator | None) -> dict[str, str]:
+    """The items of the MRSinMRS checklist that a file can tell."""
+    acquisition, fitter, options = scan.acquisition, quantifier.fitter, scan.options
+    _, averages, coils, _ = scan.scan.fids.shape
+    measured = MACROMOLECULES in scan.basis.names
+    method = "fit" if model is None else f"{model.kind}, for {model.task.protocol.name}"
+    size_mm = voxel_size_mm(scan.scan.affine)
+    size = _UNKNOWN if size_mm is None else " x ".join(f"{mm:.3g}" for mm in size_mm) + " mm"
+    return {
+        "Field strength": f"{acquisition.field_tesla:.2f} T ({scan.stated_mhz:.3f} MHz)",
+        "Manufacturer": scan.scan.header.vendor or _UNKNOWN,
+        "File format": scan.scan.format,
+        "Sequence": acquisition.sequence,
+        "TE": f"{acquisition.te_ms:g} ms",
+        "TR": f"{scan.timing.tr_ms:g} ms" if scan.timing.tr_ms else _UNKNOWN,
+        "Sampling": f"{acquisition.points} points at {acquisition.bandwidth_hz:.0f} Hz",
+        "Matrix": " x ".join(map(str, scan.scan.shape)),
+        "Voxel size": size,
+        "Stored transients, coils": f"{averages}, {coils}",
+        "Software": f"mrsbench {version('mrsbench')}",
+        "Processing": "; ".join(scan.steps()),
+        "Method": method,
+        "Basis": options.basis.name if options.basis else "simulated with ideal pulses",
+        "Fitted metabolites": ", ".join(fitter.model.metabolites),
+        "Macromolecules": "measured, from the basis" if measured else "parameterised lines",
+        "Fitted range": f"{fitter.band.low_ppm:.2f} to {fitter.band.high_ppm:.2f} ppm",
+        "Output": "ratios to tCr" + (", and mmol/L by water scaling" if scan.water else ""),
+        "Intervals": "95%, from the fit's Cramér-Rao bounds"
+        if quantifier.network is None
+        else "95%, calibrated on the network's simulated spectra",
+    }

@@ -1,0 +1,190 @@
+"""Finding the water scans among a study's files, and the scan that each belongs to.
+
+A wrong pair gives wrong mmol/L, so a scan whose water is in doubt gets none.
+"""
+
+import json
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from mrsbench.errors import InputError
+from mrsbench.io.scan import Header, acquisition_of
+from mrsbench.io.scans import companion_water, read_scan
+from mrsbench.io.scans.discovery import identity
+from mrsbench.io.text import read_text
+from mrsbench.preprocessing.water_reference import water_dominance
+from mrsbench.quantification.geometry import same_voxel
+from mrsbench.quantification.names import bids_entities, names_water, pairing_key, stem
+from mrsbench.quantification.water import DOMINANCE_BY_HEADER, DOMINANCE_BY_NAME, is_water
+
+# A scan and its water cannot differ in these BIDS entities.
+_BINDING_ENTITIES = ("sub", "ses", "voi", "nuc")
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What pairing needs to know of a file. One that cannot be read is judged by its name alone.
+
+    Attributes:
+        dominance: How far its water stands above its other signals.
+        has_water: It brings its own water, in the same file or as an `.H2O`.
+    """
+
+    path: Path
+    is_water: bool
+    dominance: float = 0.0
+    has_water: bool = False
+    format: str | None = None
+    te_ms: float | None = None
+    affine: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Pair:
+    """`rule` tells in words how `water` was found."""
+
+    water: Path
+    rule: str
+
+
+def survey(path: Path, given: Header) -> Survey:
+    """Read a file, to see whether it is water. `given` holds what its header may lack."""
+    try:
+        scan = read_scan(path)
+        dominance = water_dominance(scan.fids, acquisition_of(scan, given, need_te=False)[0])
+    except InputError:
+        return Survey(path, names_water(path.name))
+    in_water_folder = names_water(path.parent.name) and dominance > DOMINANCE_BY_NAME
+    return Survey(
+        path,
+        in_water_folder or is_water(path, scan.header, dominance),
+        dominance,
+        scan.water is not None or companion_water(path) is not None,
+        scan.format,
+        scan.header.te_ms,
+        scan.affine,
+    )
+
+
+def split_waters(files: Sequence[Survey]) -> tuple[list[Survey], list[Survey]]:
+    """The metabolite scans and the water scans.
+
+    Less water is asked of a file such as `a_ref` where it has a partner such as `a_act`.
+    """
+    partners = {pairing_key(file.path) for file in files if not names_water(file.path.name)}
+
+    def is_partner_water(file: Survey) -> bool:
+        named = names_water(file.path.name) and pairing_key(file.path) in partners
+        return named and file.dominance > DOMINANCE_BY_HEADER
+
+    files = [replace(file, is_water=file.is_water or is_partner_water(file)) for file in files]
+    return [f for f in files if not f.is_water], [f for f in files if f.is_water]
+
+
+def pair(scans: Sequence[Survey], waters: Sequence[Survey]) -> dict[Path, Pair]:
+    """The water of each scan that has none of its own, by the first rule that finds one."""
+    by_key, by_subject, by_folder = (defaultdict[object, list[Survey]](list) for _ in range(3))
+    for water in waters:
+        by_key[pairing_key(water.path)].append(water)
+        by_subject[_session(water.path)].append(water)
+        by_folder[water.path.parent].append(water)
+    known = {identity(water.path): water for water in waters}
+    pairs, left = {}, []
+    for scan in (scan for scan in scans if not scan.has_water):
+        stated = [known[path] for path in _sidecar_references(scan.path) if path in known]
+        rules = {
+            "BIDS sidecar": stated,
+            "BIDS name": _by_entities(scan, by_subject[_session(scan.path)]),
+            "name": by_key[pairing_key(scan.path)],
+        }
+        if rule := next((rule for rule, found in rules.items() if found), None):
+            pairs[scan.path] = Pair(_best(scan, rules[rule]), rule)
+        else:
+            left.append(scan)
+
+    # Where names pair some of a folder's files, the others are those of incomplete subjects.
+    named_folders = {path.parent for path in pairs}
+    for scan in left:
+        folder = scan.path.parent
+        if folder in named_folders or bids_entities(scan.path):
+            continue
+        beside = by_folder[folder]
+        if placed := [water for water in beside if _same_prescription(scan, water)]:
+            pairs[scan.path] = Pair(_best(scan, placed), "voxel")
+        elif len(beside) == 1 and sum(each.path.parent == folder for each in scans) == 1:
+            pairs[scan.path] = Pair(beside[0].path, "folder")
+    return pairs
+
+
+def same_session(paths: Iterable[Path]) -> bool:
+    """Whether names show these scans to be of one session, as runs or as copies in two formats."""
+    paths = list(paths)
+    sessions = {_session(path) for path in paths}
+    in_bids = len(sessions) == 1 and None not in sessions
+    return in_bids or len({pairing_key(path) for path in paths}) == 1
+
+
+def _session(path: Path) -> tuple[str, str | None] | None:
+    entities = bids_entities(path)
+    return (entities["sub"], entities.get("ses")) if entities else None
+
+
+def _differences(scan: Survey, water: Survey) -> list[str]:
+    ours, theirs = bids_entities(scan.path), bids_entities(water.path)
+    return [key for key in ours if theirs.get(key, ours[key]) != ours[key]]
+
+
+def _by_entities(scan: Survey, waters: Sequence[Survey]) -> list[Survey]:
+    """A water with another `acq` or `run` may still be the scan's, unless it lies elsewhere."""
+
+    def fits(water: Survey) -> bool:
+        differences = _differences(scan, water)
+        if set(differences) & set(_BINDING_ENTITIES):
+            return False
+        return not differences or same_voxel(scan.affine, water.affine) is not False
+
+    nearby = [water for water in waters if water.path.parent == scan.path.parent]
+    return list(filter(fits, nearby)) if bids_entities(scan.path) else []
+
+
+def _same_prescription(scan: Survey, water: Survey) -> bool:
+    """A voxel at the very origin is a converter's stand-in, and proves nothing."""
+    off_centre = scan.affine is not None and bool(scan.affine[:3, 3].any())
+    return off_centre and bool(same_voxel(scan.affine, water.affine))
+
+
+def _best(scan: Survey, waters: Sequence[Survey]) -> Path:
+    """The water also serves for coils and eddy currents, so the most alike one is taken."""
+
+    def distance(water: Survey) -> tuple[bool | int, ...]:
+        ours, theirs = bids_entities(scan.path).items(), bids_entities(water.path).items()
+        return (
+            water.format != scan.format,
+            same_voxel(scan.affine, water.affine) is False,
+            ("acq", "ecc") in theirs,
+            len(_differences(scan, water)),
+            -len(ours & theirs),
+            water.te_ms != scan.te_ms,
+        )
+
+    return min(waters, key=distance).path
+
+
+def _sidecar_references(path: Path) -> list[Path]:
+    """The files that a BIDS sidecar names as `ReferenceSignal`, by their `identity`."""
+    sidecar = path.with_name(stem(path.name) + ".json")
+    if not (bids_entities(path) and sidecar.is_file()):
+        return []
+    try:
+        stated = json.loads(read_text(sidecar))["ReferenceSignal"]
+    except (ValueError, KeyError, TypeError, RecursionError):
+        return []
+    # A BIDS URI counts from the data set's root, which is one of the folders above.
+    names = [
+        str(uri).rpartition(":")[2] for uri in (stated if isinstance(stated, list) else [stated])
+    ]
+    return [identity(root / name) for name in names for root in path.absolute().parents[:4]]

@@ -1,0 +1,174 @@
+"""Planning a study: which scans there are, and what goes with each."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from mrsbench.errors import InputError
+from mrsbench.io.scans.discovery import find_scans, identity, passed_over
+from mrsbench.io.subject_table import SubjectRow, read_subject_table
+from mrsbench.quantification.inputs import Options, Setups
+from mrsbench.quantification.models import ModelChoice
+from mrsbench.quantification.names import bids_entities, is_of_subject, shared_depth
+from mrsbench.quantification.pairing import pair, same_session, split_waters, survey
+from mrsbench.quantification.result import Failure, Result
+from mrsbench.quantification.scans import Progress, quantify_file
+
+_GIVEN, _IN_TABLE = "--water", "table"
+_MOST_NAMED = 5
+
+
+@dataclass(frozen=True)
+class Job:
+    """One scan to quantify. `water_rule` tells how its water was found, if it has one."""
+
+    path: Path
+    options: Options
+    water_rule: str | None = None
+
+    def run(self, choice: ModelChoice, setups: Setups, progress: Progress) -> Result | Failure:
+        """A water scan that we chose and cannot use does not cost the scan its ratios."""
+        try:
+            return quantify_file(self.path, choice, self.options, progress, setups)
+        except InputError as error:
+            reason = error.about(self.path)
+        if self.options.water is None or self.water_rule in (_GIVEN, _IN_TABLE):
+            return Failure(self.path, reason)
+        alone = replace(self, options=replace(self.options, water=None))
+        outcome = alone.run(choice, setups, progress)
+        if isinstance(outcome, Failure):
+            return outcome
+        outcome.quality.flags["water_unusable"] = ~outcome.quality.flags["empty"]
+        return replace(outcome, notes=(*outcome.notes, f"Its water was left out: {reason}"))
+
+
+@dataclass(frozen=True)
+class Study:
+    """`notes` tell of files that were found and not used."""
+
+    jobs: list[Job]
+    notes: list[str]
+
+
+def plan_study(
+    paths: Sequence[Path],
+    options: Options,
+    table: Path | None = None,
+    progress: Callable[[list[Path]], Iterable[Path]] = iter,
+) -> Study:
+    """Find the scans in `paths`, and give each its water, tissue and mask.
+
+    Args:
+        paths: Scans, and folders whose trees are searched.
+        options: What holds for all scans. Its water wins over one that is found.
+        table: A table of subjects, which wins over `options`.
+        progress: Wraps the files while they are read.
+    """
+    rows = [] if table is None else read_subject_table(table)
+    found = find_scans(paths, without=options.water)
+    notes = [
+        f"{folder} holds scans itself, so those in {_some(skipped)} were passed over."
+        for folder in paths
+        if folder.is_dir() and (skipped := passed_over(folder, found))
+    ]
+    listed = {identity(row.water) for row in rows if row.water}
+    found = [path for path in found if identity(path) not in listed] or found
+    jobs = [Job(path, options, options.water and _GIVEN) for path in found]
+    spare: list[Path] = []
+    if len(found) > 1:
+        jobs, spare = _paired(jobs, paths, progress)
+    jobs = _with_shared_water(_with_rows(jobs, rows))
+    if spare := [path for path in spare if all(path != job.options.water for job in jobs)]:
+        notes.append(f"Water scans that were not used: {_some(spare)}.")
+    subjects = {bids_entities(job.path).get("sub") for job in jobs}
+    if options.scaling.tissue_images and len(subjects - {None}) > 1:
+        raise InputError("tissue images are of one subject; give each one's in a --subjects table")
+    return Study(jobs, notes)
+
+
+def _paired(
+    jobs: list[Job], named: Sequence[Path], progress: Callable[[list[Path]], Iterable[Path]]
+) -> tuple[list[Job], list[Path]]:
+    """The jobs of the metabolite scans, each with its water, and the water scans."""
+    options = jobs[0].options
+    files = [survey(path, options.header) for path in progress([job.path for job in jobs])]
+    scans, waters = split_waters(files)
+    pairs = {} if options.water else pair(scans, waters)
+    # A water scan that was named and serves no scan is refused in its turn, with the reason.
+    kept = {scan.path for scan in scans} | set(named) - {each.water for each in pairs.values()}
+    own = {scan.path for scan in scans if scan.has_water and not options.water}
+
+    def with_water(job: Job) -> Job:
+        if found := pairs.get(job.path):
+            return Job(job.path, replace(options, water=found.water), found.rule)
+        return replace(job, water_rule="its own") if job.path in own else job
+
+    paired = [with_water(job) for job in jobs if job.path in kept]
+    return paired or jobs, [water.path for water in waters if water.path not in kept]
+
+
+def _with_rows(jobs: list[Job], rows: Sequence[SubjectRow]) -> list[Job]:
+    by_file = {identity(job.path): job.path for job in jobs}
+    row_of: dict[Path, SubjectRow] = {}
+    for row in rows:
+        if row.file is not None:
+            paths = [path] if (path := by_file.get(identity(row.file))) else []
+        else:
+            paths = _of_subject([job.path for job in jobs], str(row.subject))
+        if not paths:
+            raise InputError(
+                f"{row.where}: {row.file or row.subject} is not among the scans that were given; "
+                "correct or remove the row"
+            )
+        for path in paths:
+            if (earlier := row_of.setdefault(path, row)) is not row:
+                raise InputError(f"{earlier.where} and {row.where} are both for {path}; keep one")
+    with_tissue = any(row.tissue for row in rows)
+    return [_with_row(job, row_of.get(job.path), with_tissue) for job in jobs]
+
+
+def _of_subject(paths: Sequence[Path], subject: str) -> list[Path]:
+    """The folders that all paths share say nothing of a subject, unless they are its own."""
+    shared = shared_depth(paths)
+    found = [path for path in paths if is_of_subject(Path(*path.parts[shared:]), subject)]
+    return found or [path for path in paths if subject in path.absolute().parts]
+
+
+def _with_row(job: Job, row: SubjectRow | None, others_have_tissue: bool) -> Job:
+    options = job.options
+    if row is not None:
+        try:
+            scaling = replace(options.scaling, tissue=row.tissue or options.scaling.tissue)
+        except InputError as error:
+            raise InputError(f"{row.where}: {error}".replace("--tissue", "the table")) from None
+        options = replace(
+            options,
+            water=row.water or options.water,
+            mask=row.mask or options.mask,
+            scaling=scaling,
+        )
+    if others_have_tissue and options.scaling.tissue is None:
+        options = _flagged(options, "tissue_assumed")
+    return Job(job.path, options, _IN_TABLE if row and row.water else job.water_rule)
+
+
+def _with_shared_water(jobs: list[Job]) -> list[Job]:
+    users = defaultdict(list)
+    for job in jobs:
+        if job.options.water:
+            users[identity(job.options.water)].append(job.path)
+    shared = {path for paths in users.values() if not same_session(paths) for path in paths}
+    return [
+        replace(job, options=_flagged(job.options, "water_shared")) if job.path in shared else job
+        for job in jobs
+    ]
+
+
+def _flagged(options: Options, flag: str) -> Options:
+    return replace(options, water_flags=(*options.water_flags, flag))
+
+
+def _some(paths: Sequence[Path]) -> str:
+    more = f" and {len(paths) - _MOST_NAMED} more" if len(paths) > _MOST_NAMED else ""
+    return ", ".join(map(str, paths[:_MOST_NAMED])) + more

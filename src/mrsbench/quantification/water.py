@@ -1,0 +1,178 @@
+"""A scan's water reference: telling water from metabolites, and matching it to the voxels."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from scipy.ndimage import map_coordinates
+from torch import Tensor
+
+from mrsbench.errors import InputError
+from mrsbench.io.scan import Header, Scan
+from mrsbench.physics.acquisition import Acquisition
+from mrsbench.preprocessing.chain import WaterScan
+from mrsbench.preprocessing.sampling import repair_sampling
+from mrsbench.preprocessing.water_reference import water_dominance
+from mrsbench.quantification.geometry import centres_on_grid, same_voxel, voxel_size_mm
+from mrsbench.quantification.names import names_water
+from mrsbench.quantification.units import Timing
+
+# How many times higher than all else the water of a water scan stands. Real ones reach only 100 to
+# 200, because of their sidebands, and poorly suppressed scans reach 50. So the size alone decides
+# only where it is extreme, and less is asked of a scan whose name or header says that it is water.
+DOMINANCE_BY_HEADER = 10
+DOMINANCE_BY_NAME = 60
+_DOMINANCE_ALONE = 300
+# Interpolating between water voxels may change the nearest one's amplitude by this factor.
+_MOST_INTERPOLATION = 2.0
+_EARLY_POINTS = slice(2, 8)
+
+
+def is_water(path: Path, header: Header, dominance: float) -> bool:
+    """Whether a scan is unsuppressed water, given its `water_dominance`."""
+    if header.water_suppressed is False:
+        return dominance > DOMINANCE_BY_HEADER
+    return dominance > (DOMINANCE_BY_NAME if names_water(path.name) else _DOMINANCE_ALONE)
+
+
+def is_marked_water(path: Path, scan: Scan, acquisition: Acquisition) -> bool:
+    """`is_water` for a scan whose name or header says so. Any other is not examined."""
+    marked = scan.header.water_suppressed is False or names_water(path.name)
+    return marked and is_water(path, scan.header, water_dominance(scan.fids, acquisition))
+
+
+class WaterReference:
+    """A water scan, matched to each spectrum of the scan that it scales.
+
+    Attributes:
+        timing: The water scan's own TE and TR.
+        scale: [spectrum], the factor that takes the amplitude of the nearest water spectrum to the
+            scan's place and receiver gain. It is NaN outside the water scan's grid.
+        flags: Quality flags [spectrum], by name.
+        notes: Sentences for the user.
+    """
+
+    def __init__(self, water: Scan, scan: Scan, acquisition: Acquisition, given: Header) -> None:
+        """`acquisition` is the scan's, and `given` holds the flags that override its header."""
+        if acquisition.sequence != "fid" and not acquisition.te_ms:
+            raise InputError("water scaling needs the echo time; give --te-ms")
+        header = _water_header(water.header, scan.header, given)
+        if water.repairs is None:
+            water = repair_sampling(water, header)
+        self._fids = water.fids
+        self._grid = replace(
+            acquisition,
+            frequency_mhz=header.frequency_mhz or acquisition.frequency_mhz,
+            bandwidth_hz=header.bandwidth_hz or acquisition.bandwidth_hz,
+            points=water.fids.shape[-1],
+        )
+        if not self._grid.same_field(acquisition):
+            raise InputError(
+                f"the water scan is at {self._grid.frequency_mhz:.1f} MHz and the data at "
+                f"{acquisition.frequency_mhz:.1f} MHz; give the water scan of the same examination"
+            )
+        self.timing = Timing(header.te_ms or acquisition.te_ms, header.tr_ms)
+        self.notes: list[str] = []
+        count = len(scan.fids)
+        self._nearest = torch.arange(count) % len(water.fids)
+        self.scale = torch.ones(count)
+        self.flags = {
+            name: torch.zeros(count, dtype=torch.bool)
+            for name in ("water_mismatch", "water_shared")
+        }
+        self._match_voxels(water, scan)
+        self._match_gain(water.header, scan.header)
+        if water.header.sequence not in (None, scan.header.sequence, acquisition.sequence):
+            self._mismatch(f"The water scan's sequence is {water.header.sequence}.")
+
+    def of(self, spectra: Tensor, device: torch.device | str) -> WaterScan:
+        """The water of these spectra of the scan."""
+        fids = self._fids if len(self._fids) == 1 else self._fids[self._nearest[spectra]]
+        return WaterScan(fids.to(device), self._grid)
+
+    def _match_voxels(self, water: Scan, scan: Scan) -> None:
+        voxels, water_voxels = math.prod(scan.shape[:3]), math.prod(water.shape[:3])
+        placed = voxel_size_mm(scan.affine) is not None and voxel_size_mm(water.affine) is not None
+        if placed and water_voxels > 1 and water_voxels == len(water.fids):
+            self._match_grids(water, scan)
+        elif len(water.fids) not in (1, len(scan.fids)):
+            raise InputError(
+                f"the water scan has {len(water.fids)} spectra and the data {len(scan.fids)}, and "
+                "their positions do not match them; give one with the same voxels"
+            )
+        elif water_voxels == 1 and voxels > 1:
+            self.flags["water_shared"][:] = True
+        elif same_voxel(scan.affine, water.affine) is False:
+            self._mismatch(f"The water's voxel is {_place(water)}, and the scan's {_place(scan)}.")
+
+    def _match_grids(self, water: Scan, scan: Scan) -> None:
+        """Each voxel takes the nearest water FID, and an amplitude interpolated to its centre."""
+        shape, notes = np.array(water.shape[:3]), list[str]()
+        centres = centres_on_grid(scan, water, notes)
+        outside = (np.abs(centres - (shape - 1) / 2) > shape / 2 + 1e-3).any(1)
+        if outside.all():
+            if water.shape[:3] != scan.shape[:3]:
+                raise InputError(
+                    "the water scan's grid lies beside the data's; give one of the same place"
+                )
+            self._mismatch("The water scan's grid lies elsewhere; voxels were matched by index.")
+            centres, outside = np.indices(tuple(shape)).reshape(3, -1).T, ~outside
+        nearest = np.ravel_multi_index(tuple(centres.round().astype(int).T), shape, mode="clip")
+        size = water.fids[..., _EARLY_POINTS].abs().nan_to_num(0, 0).mean((1, 2, 3)).numpy()
+        # The odd reflection continues a slope over the outer half of the edge voxels.
+        padded = np.pad(size.reshape(shape), 1, mode="reflect", reflect_type="odd")
+        between = map_coordinates(padded, centres.T + 1, order=1, mode="nearest")
+        factor = between / np.where(size[nearest] > 0, size[nearest], np.nan)
+        factor = np.where(
+            outside, np.nan, factor.clip(1 / _MOST_INTERPOLATION, _MOST_INTERPOLATION)
+        )
+
+        def by_spectrum(values: np.ndarray) -> Tensor:
+            return torch.from_numpy(values).repeat_interleave(len(scan.fids) // len(values))
+
+        self._nearest, self.scale = by_spectrum(nearest), by_spectrum(factor).float()
+        self.flags["water_mismatch"] |= by_spectrum(outside)
+        sizes_mm = [np.sort(np.asarray(voxel_size_mm(each.affine))) for each in (scan, water)]
+        if len(centres) == 1:
+            self._mismatch("The water scan is a grid, and the scan a single voxel.")
+        elif not np.allclose(*sizes_mm, rtol=0.01):
+            self.notes += [
+                "The water scan has other voxels, and was interpolated. Its reconstruction is "
+                "taken to give the same signal for any voxel size, as zero-filling does.",
+                *notes,
+            ]
+
+    def _match_gain(self, water: Header, scan: Header) -> None:
+        if water.gain and scan.gain and not math.isclose(water.gain, scan.gain):
+            self.scale *= scan.gain / water.gain
+            self.notes.append(
+                f"Receiver gain and summed averages make the scan {scan.gain / water.gain:.4g} "
+                "times as large as its water, which was allowed for."
+            )
+        elif bool(water.gain) != bool(scan.gain):
+            self._mismatch("Only one of the scan and its water states its receiver gain.")
+
+    def _mismatch(self, note: str) -> None:
+        self.flags["water_mismatch"][:] = True
+        self.notes.append(note)
+
+
+def _water_header(water: Header, scan: Header, given: Header) -> Header:
+    """The water's own values, with the scan's for those that it lacks.
+
+    A flag describes the scan. It corrects the water too only where both headers state the same.
+    """
+    values = {}
+    for key in ("frequency_mhz", "bandwidth_hz", "te_ms", "tr_ms"):
+        own, stated, flag = (getattr(header, key) for header in (water, scan, given))
+        alike = own is None or (stated is not None and math.isclose(own, stated, rel_tol=1e-4))
+        values[key] = (flag if alike else None) or own or stated
+    return replace(water, **values)
+
+
+def _place(scan: Scan) -> str:
+    assert scan.affine is not None
+    size = " x ".join(f"{mm:.3g}" for mm in np.asarray(voxel_size_mm(scan.affine)))
+    return f"{size} mm at ({', '.join(f'{mm:z.1f}' for mm in scan.affine[:3, 3])})"

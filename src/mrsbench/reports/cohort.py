@@ -1,0 +1,240 @@
+"""The report of a study: an overview that links to a page for each scan, and its closing lines."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from importlib.resources import files
+from pathlib import Path
+from urllib.parse import quote
+
+import numpy as np
+from markupsafe import Markup
+from torch import Tensor
+
+from mrsbench.quantification.names import shared_depth
+from mrsbench.quantification.quality import FLAGS
+from mrsbench.quantification.result import Failure, Result
+from mrsbench.quantification.study import Job
+from mrsbench.quantification.writing import own_name
+from mrsbench.reports import scans
+from mrsbench.reports.cohort_figures import Measure, overlay_figure, scatter_figure
+from mrsbench.reports.pages import Section, Table, number, write_page
+
+PAGES_FOLDER = "report_pages"
+_MAIN = ("tNAA", "tCr", "tCho", "mI", "Glx")
+_UNITS = {"mmol_per_l": "mmol/L", "ratio_tcr": "ratio to tCr"}
+_MOST_FAILURES_SHOWN = 10
+_MOST_ROWS_PRINTED = 30
+
+Pages = Sequence[tuple[Result, str]]
+
+
+def write_report(
+    path: Path,
+    outcomes: Sequence[Result | Failure],
+    notes: Sequence[str] = (),
+    progress: Callable[[Pages], Iterable[tuple[Result, str]]] = iter,
+) -> None:
+    """Write the overview to `path`, and each scan's page to a folder beside it."""
+    pages = [
+        (result, f"{PAGES_FOLDER}/{own_name(count, result.file)}.html")
+        for count, result in enumerate(outcomes, start=1)
+        if isinstance(result, Result)
+    ]
+    back = Section("Study", _link("Back to the overview", f"../{path.name}"))
+    for result, page in progress(pages):
+        scans.write_report(path.parent / page, result, [back])
+
+    results = [result for result, _ in pages]
+    failures = [outcome.reason for outcome in outcomes if isinstance(outcome, Failure)]
+    labels = _labels([result.file for result in results])
+    links = [_link(label, page) for label, (_, page) in zip(labels, pages, strict=True)]
+    amounts = {quantity: _amounts(results, quantity) for quantity in _UNITS}
+    amounts = {quantity: measures for quantity, measures in amounts.items() if measures}
+    quality = _quality(results)
+    watched = {
+        f"{m.title}, {_UNITS[q]}": m for q in amounts for m in amounts[q] if m.title in _MAIN
+    }
+    sections = [
+        _summary(results, failures, notes),
+        *(
+            Section(
+                f"Metabolites, {_UNITS[quantity]}",
+                "A point is a scan, and the line the median. Red points are outliers.",
+                figures=[scatter_figure(measures, columns=6)],
+                tables=[_statistics(measures)],
+            )
+            for quantity, measures in amounts.items()
+        ),
+        Section("Quality", figures=[scatter_figure(quality, columns=2, labels=labels)]),
+        _outliers({measure.title: measure for measure in quality} | watched, links),
+        Section(
+            "Spectra",
+            "Phased and centred by their fits, without their baselines, and scaled alike. An MRSI "
+            "volume or a series shows a typical spectrum.",
+            figures=[overlay_figure(results)],
+        ),
+        Section("Scans", _sorting_text(), tables=[_scan_table(results, links)]),
+    ]
+    if len(failures) > _MOST_FAILURES_SHOWN:
+        rows = [[failure] for failure in failures]
+        sections.append(Section("Not quantified", tables=[Table(["Reason"], rows, numeric=False)]))
+    write_page(path, "Quantification of a study", sections)
+
+
+def pair_lines(jobs: Sequence[Job]) -> Iterator[str]:
+    """Each scan with its water, if any has one."""
+    if any(job.water_rule for job in jobs):
+        for job in jobs:
+            water = job.options.water
+            if water and water.parent == job.path.parent:
+                water = Path(water.name)
+            found = f"{water} (by {job.water_rule})" if water else job.water_rule or "none found"
+            yield f"{job.path}  water: {found}"
+
+
+def closing_table(results: Sequence[Result]) -> Table:
+    """A row a scan, or for a large study a row a main metabolite."""
+    quantity = "mmol_per_l" if all(result.constants for result in results) else "ratio_tcr"
+    main = [measure for measure in _amounts(results, quantity) if measure.title in _MAIN]
+    if len(results) > _MOST_ROWS_PRINTED:
+        table = _statistics(main)
+        return Table([_UNITS[quantity], *table.columns[1:]], table.rows)
+    shown = [*main, *_quality(results)[:2]]
+    rows = [
+        [label, *(measure.cell(index) for measure in shown), " ".join(scans.flag_counts(result))]
+        for index, (label, result) in enumerate(
+            zip(_labels([result.file for result in results]), results, strict=True)
+        )
+    ]
+    return Table([_UNITS[quantity], *(m.title for m in main), "SNR", "Width Hz", "Flags"], rows)
+
+
+def flag_lines(results: Sequence[Result]) -> Iterator[str]:
+    """What each flag of the study means, and how many scans have it."""
+    for flag, count in _scans_by_flag(results).items():
+        yield f"{flag} ({count} of {len(results)} scans): {FLAGS[flag]}"
+
+
+def _summary(results: Sequence[Result], failures: Sequence[str], notes: Sequence[str]) -> Section:
+    with_water = sum(bool(result.constants) for result in results)
+    flagged = sum(bool(scans.flag_counts(result)) for result in results)
+    text = (
+        f"Scans quantified: {len(results)}. With water: {with_water}. With a flag: {flagged}. Not "
+        f"quantified: {len(failures)}. A file of several spectra is shown by their medians."
+    )
+    warnings = [*notes, *failures[:_MOST_FAILURES_SHOWN], *flag_lines(results)]
+    keys = ("Sequence", "TE", "TR", "Basis", "Method")
+    protocols = Counter(
+        (result.methods["Field strength"].partition(" (")[0], *(result.methods[k] for k in keys))
+        for result in results
+    )
+    if len(protocols) > 1:
+        warnings.append("The scans differ in their protocols, and the figures pool them.")
+    rows = [[*protocol, str(count)] for protocol, count in protocols.most_common()]
+    table = Table(["Field", *keys, "Scans"], rows, numeric=False)
+    return Section("Overview", text, warnings, tables=[table])
+
+
+def _scans_by_flag(results: Sequence[Result]) -> Counter[str]:
+    return Counter(flag for result in results for flag in scans.flag_counts(result))
+
+
+def _amounts(results: Sequence[Result], quantity: str) -> list[Measure]:
+    """A measure for each metabolite that any scan has a number for, the main ones first."""
+    by_scan = [
+        dict(zip(result.names, interval.value.nanmedian(0).values.tolist(), strict=True))
+        if (interval := result.quantities().get(quantity))
+        else {}
+        for result in results
+    ]
+    names = dict.fromkeys([*_MAIN, *(name for own in by_scan for name in own)])
+    digits = 2 if quantity == "mmol_per_l" else 3
+    measures = [
+        Measure(name, np.array([own.get(name, np.nan) for own in by_scan]), digits)
+        for name in names
+        if (name, quantity) != ("tCr", "ratio_tcr")
+    ]
+    return [measure for measure in measures if len(measure.known)]
+
+
+def _quality(results: Sequence[Result]) -> list[Measure]:
+    def medians(values: Iterable[Tensor]) -> np.ndarray:
+        return np.array([float(each.nanmedian()) for each in values])
+
+    drift_hz = medians(result.transients.drift_range_hz for result in results)
+    measures = [
+        Measure("SNR", medians(r.quality.snr for r in results), 0, worse=-1),
+        Measure("Linewidth, Hz", medians(r.quality.linewidth_hz for r in results), 1, worse=1),
+        Measure("Residual over noise", medians(r.quality.residual for r in results), 2, worse=1),
+    ]
+    if np.isfinite(drift_hz).any():
+        measures.append(Measure("Drift, Hz", drift_hz, 1, worse=1))
+    return measures
+
+
+def _statistics(measures: Sequence[Measure]) -> Table:
+    def row(measure: Measure) -> list[str]:
+        values = measure.known
+        mean, sd = values.mean(), values.std(ddof=1) if len(values) > 1 else np.nan
+        figures = (np.median(values), mean, sd)
+        variation = number(100 * sd / mean, 1) if mean > 0 else ""
+        cells = (number(figure, measure.digits) for figure in figures)
+        return [measure.title, str(len(values)), *cells, variation]
+
+    return Table(["", "Scans", "Median", "Mean", "SD", "CV %"], [row(m) for m in measures])
+
+
+def _outliers(measures: Mapping[str, Measure], links: Sequence[str]) -> Section:
+    found: dict[int, list[str]] = {}
+    for title, measure in measures.items():
+        for index in measure.outliers():
+            usual = number(float(np.median(measure.known)), measure.digits)
+            found.setdefault(index, []).append(f"{title}: {measure.cell(index)} (median {usual})")
+    rows = [[links[index], "; ".join(found[index])] for index in sorted(found)]
+    text = (
+        "Scans whose quality or main metabolites lie far from the others', by the median absolute "
+        "deviation. An outlier is no flag, and may be the finding."
+    )
+    if not rows:
+        return Section(
+            "Outliers", "No scan's quality or main metabolites lie far from the others'."
+        )
+    return Section("Outliers", text, tables=[Table(["Scan", "Differs in"], rows, numeric=False)])
+
+
+def _scan_table(results: Sequence[Result], links: Sequence[str]) -> Table:
+    shown = {
+        f"{measure.title}{suffix}": measure
+        for quantity, suffix in (("mmol_per_l", " mmol/L"), ("ratio_tcr", " / tCr"))
+        for measure in _amounts(results, quantity)
+        if measure.title in _MAIN
+    } | {measure.title: measure for measure in _quality(results)[:2]}
+    rows = [
+        [
+            link,
+            *(measure.cell(index) for measure in shown.values()),
+            str(int(result.transients.corrupted.sum())),
+            " ".join(scans.flag_counts(result)),
+        ]
+        for index, (link, result) in enumerate(zip(links, results, strict=True))
+    ]
+    return Table(["Scan", *shown, "Dropped transients", "Flags"], rows)
+
+
+def _labels(paths: Sequence[Path]) -> list[str]:
+    """The files' names if they differ, and else their paths below the folder that they share."""
+    if len({path.name for path in paths}) == len(paths):
+        return [path.name for path in paths]
+    shared = shared_depth(paths)
+    return [str(Path(*path.parts[shared:])) for path in paths]
+
+
+def _link(text: str, target: str) -> Markup:
+    return Markup('<a href="{}">{}</a>').format(quote(target), text)
+
+
+def _sorting_text() -> Markup:
+    script = (files("mrsbench.reports") / "templates" / "sorting.html").read_text("utf-8")
+    return Markup(
+        "A name opens the scan's fit and transients. A column's title sorts by it." + script
+    )
