@@ -11,6 +11,8 @@ from mrsbench.evaluation.truth import Truth
 from mrsbench.io.truth_table import TruthTable
 
 CHALLENGE = {"frequency_mhz": 123.22, "bandwidth_hz": 4000, "te_ms": 30}
+# The challenge gave all its metabolites one T2, which no brain does.
+AS_MADE = mrsbench.WaterScaling(metabolite_t2_ms=160)
 TOLERANCES = {"tNAA": 0.2, "tCho": 0.2, "mI": 0.3, "Glx": 0.4}
 
 
@@ -46,7 +48,8 @@ def test_the_challenge_is_fitted_as_well_as_by_lcmodel_at_its_best(shared_data):
     table = TruthTable(folder / "truth_mmol_per_l.csv")
     errors, scaled = [], []
     for file in filter(table.has, sorted(folder.glob("spectra/*.RAW"))):
-        result = mrsbench.quantify(file, basis=folder / "press3T_30ms.BASIS", **CHALLENGE)
+        basis = folder / "press3T_30ms.BASIS"
+        result = mrsbench.quantify(file, basis=basis, scaling=AS_MADE, **CHALLENGE)
         truth = Truth.of(table.names, table.concentrations_mm(file, result.spectra, table.names))
         errors.append(main_errors(result.estimate, truth))
         found = result.estimate.select(["tNAA", "tCr"]).concentrations.value

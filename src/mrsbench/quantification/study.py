@@ -74,7 +74,7 @@ def plan_study(
     ]
     listed = {identity(row.water) for row in rows if row.water}
     found = [path for path in found if identity(path) not in listed] or found
-    jobs = [Job(path, options, options.water and _GIVEN) for path in found]
+    jobs = [Job(path, options, _GIVEN if options.water else None) for path in found]
     spare: list[Path] = []
     if len(found) > 1:
         jobs, spare = _paired(jobs, paths, progress)

@@ -134,10 +134,10 @@ class WaterReference:
 
         self._nearest, self.scale = by_spectrum(nearest), by_spectrum(factor).float()
         self.flags["water_mismatch"] |= by_spectrum(outside)
-        sizes_mm = [np.sort(np.asarray(voxel_size_mm(each.affine))) for each in (scan, water)]
+        ours_mm, theirs_mm = (np.sort(np.asarray(voxel_size_mm(s.affine))) for s in (scan, water))
         if len(centres) == 1:
             self._mismatch("The water scan is a grid, and the scan a single voxel.")
-        elif not np.allclose(*sizes_mm, rtol=0.01):
+        elif not np.allclose(ours_mm, theirs_mm, rtol=0.01):
             self.notes += [
                 "The water scan has other voxels, and was interpolated. Its reconstruction is "
                 "taken to give the same signal for any voxel size, as zero-filling does.",

@@ -102,7 +102,7 @@ def _write_wide(
         }
         absent = torch.full((len(result.spectra),), torch.nan)
         values = [own.get((quantity, name), absent) for quantity in quantities for name in names]
-        water = result.water_file and str(result.water_file)
+        water = str(result.water_file) if result.water_file else None
         numbers = torch.stack([*result.tissue.T, *values], dim=1)
         for quality, row_numbers in zip(_quality(result), numbers, strict=True):
             yield [*quality, *labels, water, *row_numbers.tolist()]
