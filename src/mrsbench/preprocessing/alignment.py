@@ -21,7 +21,7 @@ _ROUNDS = 3
 _LEAST_ENERGY = 20
 # Transients of unrelated phases cannot be summed in blocks, so they are aligned down to this.
 _LEAST_ENERGY_IF_INCOHERENT = 5
-_COHERENT_SHARE = 0.4
+_COHERENT_SHARE = 0.7
 # The first target is one of so many parts of the scan, since a jump spoils the sum of all.
 _PARTS = 4
 
@@ -36,7 +36,7 @@ def registration(probes: Probes, acquisition: Acquisition) -> tuple[Tensor, Tens
     fids = probes.fids
     count, valid = fids.shape[1], fids.any(2)
     shift_hz, phase_rad = (torch.full_like(valid, torch.nan, dtype=torch.float32) for _ in "sp")
-    sizes = _block_sizes(probes)
+    sizes = block_sizes(probes)
     for size in sizes[sizes < count].unique().long().tolist():
         rows = sizes == size
         block_of = torch.arange(count, device=fids.device) * max(count // size, 2) // count
@@ -48,7 +48,15 @@ def registration(probes: Probes, acquisition: Acquisition) -> tuple[Tensor, Tens
     return shift_hz.masked_fill(~valid, torch.nan), phase_rad.masked_fill(~valid, torch.nan)
 
 
-def _block_sizes(probes: Probes) -> Tensor:
+def corrected(
+    fids: Tensor, shift_hz: Tensor, phase_rad: Tensor, acquisition: Acquisition
+) -> Tensor:
+    """`fids` [spectrum, average, time], or their probes, less the results of `registration`."""
+    time_s = acquisition.time_s(fids.device)[: fids.shape[2]]
+    return fids * voigt(time_s, -shift_hz.nan_to_num(0), phase_rad=-phase_rad.nan_to_num(0))
+
+
+def block_sizes(probes: Probes) -> Tensor:
     """[spectrum], how many consecutive transients have the energy to be aligned together."""
     fids, valid = probes.fids, probes.fids.any(2)
     noise = probes.noise.clamp(min=1e-20)

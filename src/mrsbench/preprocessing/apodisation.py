@@ -26,7 +26,7 @@ _ROUNDING = 1e-13
 _LEAST_FALL = 2.5
 _STANDARD_ERRORS = 6
 # A frame's log power scatters by about this over the square root of its points.
-_SCATTER = 3.5
+_SCATTER = 3.0
 _MISFIT = 2.0
 # The window is undone as far as the noise stays within this factor of it, in power.
 _TRUSTED_EXCESS = 10
@@ -50,7 +50,9 @@ def find_window(fids: Tensor) -> tuple[bool, Tensor | None]:
     noise = power.quantile(_NOISE_QUANTILE, dim=1)
     centres = (size / 2 + size // 2 * torch.arange(len(noise), device=fids.device)).double()
 
-    last = centres[noise > _ROUNDING].max() if (noise > _ROUNDING).any() else 0
+    # An end that low may have levelled off on rounding errors.
+    end = noise[-_FEWEST_FRAMES // 2 :].median()
+    last = (centres * (noise > (_TRUSTED_EXCESS * end if end < _ROUNDING else 0))).max()
     low, high = (share * last for share in _FITTED_SHARES)
     fitted = (centres > low) & (centres < high) & (noise > _LEAKAGE * power.amax(1))
     if fitted.sum() < _FEWEST_FRAMES:

@@ -1,15 +1,24 @@
 """Averaging transients, once they are aligned and those unlike the others are dropped."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from mrsbench.physics.acquisition import Acquisition
-from mrsbench.physics.signal import voigt
-from mrsbench.preprocessing.alignment import registration
+from mrsbench.preprocessing.alignment import block_sizes, corrected, registration
 from mrsbench.preprocessing.outliers import unlike_among
-from mrsbench.preprocessing.probes import METABOLITES_PPM, WITH_LIPIDS_PPM, probes_of
+from mrsbench.preprocessing.probes import (
+    METABOLITES_PPM,
+    WATER_PPM,
+    WITH_LIPIDS_PPM,
+    Probes,
+    probes_of,
+)
+from mrsbench.preprocessing.water_removal import remove_water
+
+# Residual water is followed only if that raises the energy of the metabolites' sum by this factor.
+_WATER_GAIN = 1.1
 
 
 @dataclass(frozen=True)
@@ -39,13 +48,45 @@ def align(fids: Tensor, acquisition: Acquisition, suppressed: bool = True) -> Al
     if fids.shape[1] == 1:
         return Aligned(fids, torch.full(fids.shape[:2], torch.nan, device=fids.device))
     probes = probes_of(fids, acquisition, METABOLITES_PPM if suppressed else None)
+    by_water_hz = torch.full(fids.shape[:2], torch.nan, device=fids.device)
+    if suppressed and (block_sizes(probes) > 1).any():
+        by_water_hz, phase_rad = _by_residual_water(fids, probes, acquisition)
+        fids = corrected(fids, by_water_hz, phase_rad, acquisition)
+        probes = replace(probes, fids=corrected(probes.fids, by_water_hz, phase_rad, acquisition))
     shift_hz, phase_rad = registration(probes, acquisition)
-    time_s = acquisition.time_s(fids.device)
-    fids = fids * voigt(time_s, -shift_hz.nan_to_num(0), phase_rad=-phase_rad.nan_to_num(0))
+    fids = corrected(fids, shift_hz, phase_rad, acquisition)
+    shift_hz = torch.where(shift_hz.isnan(), by_water_hz, shift_hz + by_water_hz.nan_to_num(0))
     unlike = unlike_among(probes_of(fids, acquisition, WITH_LIPIDS_PPM if suppressed else None))
+    if suppressed and unlike.any():
+        # A very large residual water leaks into the band. Removing it is slow, so it comes second.
+        dry = remove_water(fids.flatten(0, 1), acquisition).view_as(fids)
+        unlike &= unlike_among(probes_of(dry, acquisition, WITH_LIPIDS_PPM))
     return Aligned(fids.masked_fill(unlike[..., None], 0), shift_hz.masked_fill(unlike, torch.nan))
 
 
 def average(fids: Tensor, acquisition: Acquisition, suppressed: bool = True) -> Tensor:
     """[spectrum, time], the mean of what `align` keeps. Its arguments are the same."""
     return align(fids, acquisition, suppressed).mean()
+
+
+def _by_residual_water(
+    fids: Tensor, metabolites: Probes, acquisition: Acquisition
+) -> tuple[Tensor, Tensor]:
+    """A first `registration` for faint metabolites, or NaN where it does not help.
+
+    Suppression changes water's phase, and at times its shape, so the metabolites decide whether
+    its frequency is followed, and its phase too. Their noise is not water's, so that is unbiased.
+    """
+    shift_hz, phase_rad = registration(probes_of(fids, acquisition, WATER_PPM), acquisition)
+    none = torch.full_like(shift_hz, torch.nan)
+    shifts_hz, phases_rad = (
+        torch.stack([none, shift_hz, shift_hz]),
+        torch.stack([none, none, phase_rad]),
+    )
+    sums = corrected(metabolites.fids, shifts_hz, phases_rad, acquisition).sum(2)
+    noise = metabolites.noise_energy * fids.any(2).sum(1)
+    energies = sums.abs().square().sum(2) - noise
+    # Also by about two SDs of the noise's own energy.
+    energies[0] = _WATER_GAIN * energies[0] + 2 * (noise * metabolites.noise * fids.shape[1]).sqrt()
+    best = (energies.argmax(0) * (block_sizes(metabolites) > 1))[None, :, None]
+    return shifts_hz.take_along_dim(best, 0)[0], phases_rad.take_along_dim(best, 0)[0]

@@ -28,6 +28,11 @@ _UNLIKE_SHARE = 0.1
 _AMPLITUDE_SHARE = 0.2
 _AMPLITUDE_SDS = 5
 _NORMAL_QUANTILE = 0.75
+# Where noise hides that share in one transient, it is looked for in runs of so many.
+_RUNS = (1, 5, 15)
+# Two or three transients do not show which of them is normal, unless one has all but failed.
+_FEWEST_FOR_A_NORM = 4
+_AMPLITUDE_SHARE_OF_FEW = 0.5
 
 
 def unsuppressed_among(fids: Tensor, acquisition: Acquisition) -> Tensor:
@@ -65,15 +70,26 @@ def unlike_among(probes: Probes) -> Tensor:
     if fids.shape[1] == 2:
         typical = fids.mean(1, keepdim=True)
     energy = typical.abs().square().sum(2)
-    amplitude = (fids * typical.conj()).sum(2).abs() / energy.sqrt().clamp(min=1e-30)
+    amplitude = (fids * typical.conj()).sum(2).real / energy.sqrt().clamp(min=1e-30)
     residual = fids.abs().square().sum(2) - amplitude.square()
     unlike = (
         residual > _UNLIKE_RESIDUAL * quantile_of(residual, valid, 0.5) + _UNLIKE_SHARE * energy
     )
-    normal = quantile_of(amplitude, valid & ~unlike, _NORMAL_QUANTILE)
-    noise_sd = (probes.noise[:, None] / 2).sqrt()
-    allowed = torch.maximum(_AMPLITUDE_SHARE * normal, _AMPLITUDE_SDS * noise_sd)
-    return valid & (unlike | ((amplitude - normal).abs() > allowed))
+    kept, noise_sd = valid & ~unlike, (probes.noise[:, None] / 2).sqrt()
+    share = _AMPLITUDE_SHARE if fids.shape[1] >= _FEWEST_FOR_A_NORM else _AMPLITUDE_SHARE_OF_FEW
+    undecided = torch.ones_like(noise_sd, dtype=torch.bool)
+    for run in (run for run in _RUNS if run == 1 or 2 * run <= fids.shape[1]):
+        sums = torch.nn.functional.pad(
+            torch.stack([amplitude * kept, kept.float()]), (run // 2,) * 2
+        )
+        total, count = sums.unfold(2, run, 1).sum(3)
+        mean, by_noise = total / count, _AMPLITUDE_SDS * noise_sd / count.sqrt()
+        normal = quantile_of(mean, kept, _NORMAL_QUANTILE)
+        kept = kept & ~(
+            undecided & ((mean - normal).abs() > torch.maximum(share * normal, by_noise))
+        )
+        undecided = _AMPLITUDE_SDS * noise_sd / math.sqrt(run) > share * normal
+    return valid & ~kept
 
 
 def _power_spectra(fids: Tensor) -> Tensor:

@@ -7,17 +7,18 @@ import torch
 from torch import Tensor
 
 from mrsbench.physics.acquisition import Acquisition
-from mrsbench.physics.conventions import offset_hz
+from mrsbench.physics.conventions import REFERENCE_PPM, offset_hz
 from mrsbench.physics.signal import voigt
 
 # Residual water changes from shot to shot, so metabolite transients are compared without it.
-METABOLITES_PPM = (1.7, 4.1)
-WITH_LIPIDS_PPM = (0.5, 4.1)
+METABOLITES_PPM = (1.7, 4.0)
+WITH_LIPIDS_PPM = (0.5, 4.0)
+WATER_PPM = (4.15, REFERENCE_PPM)
 
 _MATCHED_WIDTH_PPM = 0.04
 _NEGLIGIBLE_WEIGHT = 0.01
-# A soft start keeps water's tails out of the band. In units of 1 / frequency_mhz: 16 ms at 3 T.
-_RISE_TIME = 2.0
+# A soft start keeps water's tails out of the band. In units of 1 / frequency_mhz: 24 ms at 3 T.
+_RISE_TIME = 3.0
 
 
 @dataclass(frozen=True)
@@ -51,8 +52,9 @@ def probes_of(
         far_hz, near_hz = (abs(offset_hz(ppm, mhz)) for ppm in band_ppm)
         size = 2 ** math.ceil(math.log2(1.5 * acquisition.points))
         distance_hz = torch.fft.fftfreq(size, acquisition.dwell_s, device=fids.device).abs()
-        inside = (distance_hz > near_hz) & (distance_hz < far_hz)
-        rise, share = (time_s * mhz / _RISE_TIME).clamp(max=1), float(inside.float().mean())
+        inside = (distance_hz >= near_hz) & (distance_hz < far_hz)
+        share = float(inside.float().mean())
+        rise = torch.sin((time_s * mhz / _RISE_TIME).clamp(max=1) * math.pi / 2).square()
         fids = torch.fft.ifft(torch.fft.fft(fids * rise, size) * inside)[..., : len(time_s)]
     end = fids[..., -max(len(time_s) // 4, 2) :]
     # Water outlasts the FID, but changes little from point to point.
