@@ -14,8 +14,10 @@ _SHORTEST_FRAME = 32
 # The start holds broad signals at every frequency, and the end can ring after a scanner's filter.
 _FITTED_SHARES = (0.2, 0.9)
 _FEWEST_FRAMES = 8
-# A frame's noise is this quantile of its power spectrum.
-_NOISE_QUANTILE = 0.3
+# Noise is measured at this share of the frequencies, the quietest.
+_QUIET_SHARE = 0.4
+# Noise is flat, and the skirt of a line is not: the quieter half has this share of the power.
+_FLATNESS = 0.05
 # Leaks less than 1e-8 of a line's power to other frequencies.
 _KAISER_BETA = 12.0
 # As powers: below these shares of the frame's highest line or of the FID's largest sample, there
@@ -27,7 +29,8 @@ _LEAST_FALL = 2.5
 _STANDARD_ERRORS = 6
 # A frame's log power scatters by about this over the square root of its points.
 _SCATTER = 3.0
-_MISFIT = 2.0
+# A shape must fit within so many times that: a simple one, or else the general one.
+_SIMPLE_MISFIT, _MISFIT = 1.1, 1.3
 # The window is undone as far as the noise stays within this factor of it, in power.
 _TRUSTED_EXCESS = 10
 
@@ -47,7 +50,10 @@ def find_window(fids: Tensor) -> tuple[bool, Tensor | None]:
     )
     frames = fids.unfold(1, size, size // 2) * taper / taper.norm()
     power = torch.fft.fft(frames).abs().square().mean(0)
-    noise = power.quantile(_NOISE_QUANTILE, dim=1)
+    # Ranked in the first half, where the frequencies that hold signal show best.
+    ranks = power[: len(power) // 2].clamp(min=1e-300).log().mean(0).argsort()
+    quiet = power[:, ranks[: round(_QUIET_SHARE * size)]]
+    noise, quietest = quiet.mean(1), quiet[:, : quiet.shape[1] // 2].mean(1)
     centres = (size / 2 + size // 2 * torch.arange(len(noise), device=fids.device)).double()
 
     # An end that low may have levelled off on rounding errors.
@@ -55,6 +61,7 @@ def find_window(fids: Tensor) -> tuple[bool, Tensor | None]:
     last = (centres * (noise > (_TRUSTED_EXCESS * end if end < _ROUNDING else 0))).max()
     low, high = (share * last for share in _FITTED_SHARES)
     fitted = (centres > low) & (centres < high) & (noise > _LEAKAGE * power.amax(1))
+    fitted &= quietest > _FLATNESS * noise
     if fitted.sum() < _FEWEST_FRAMES:
         return False, None
     time, level = centres[fitted] / points, noise[fitted].log()
@@ -70,7 +77,9 @@ def find_window(fids: Tensor) -> tuple[bool, Tensor | None]:
         exponents = torch.tensor(powers, device=fids.device)
         terms = time[:, None] ** exponents
         weights = terms.pinverse() @ level
-        if (terms @ weights - level).std() < (_MISFIT if len(powers) == 3 else 1.2) * scatter:
+        if (terms @ weights - level).std() < (
+            _MISFIT if len(powers) == 3 else _SIMPLE_MISFIT
+        ) * scatter:
             break
     else:
         return True, None

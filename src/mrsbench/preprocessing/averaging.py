@@ -19,6 +19,8 @@ from mrsbench.preprocessing.water_removal import remove_water
 
 # Residual water is followed only if that raises the energy of the metabolites' sum by this factor.
 _WATER_GAIN = 1.1
+# A larger shift moves lines across the edges of the band, which biases it, so it is measured again.
+_LARGE_DRIFT_PPM = 0.1
 
 
 @dataclass(frozen=True)
@@ -48,25 +50,36 @@ def align(fids: Tensor, acquisition: Acquisition, suppressed: bool = True) -> Al
     if fids.shape[1] == 1:
         return Aligned(fids, torch.full(fids.shape[:2], torch.nan, device=fids.device))
     probes = probes_of(fids, acquisition, METABOLITES_PPM if suppressed else None)
-    by_water_hz = torch.full(fids.shape[:2], torch.nan, device=fids.device)
+    drift_hz = torch.full(fids.shape[:2], torch.nan, device=fids.device)
     if suppressed and (block_sizes(probes) > 1).any():
-        by_water_hz, phase_rad = _by_residual_water(fids, probes, acquisition)
-        fids = corrected(fids, by_water_hz, phase_rad, acquisition)
-        probes = replace(probes, fids=corrected(probes.fids, by_water_hz, phase_rad, acquisition))
+        drift_hz, phase_rad = _by_residual_water(fids, probes, acquisition)
+        fids = corrected(fids, drift_hz, phase_rad, acquisition)
+        probes = replace(probes, fids=corrected(probes.fids, drift_hz, phase_rad, acquisition))
     shift_hz, phase_rad = registration(probes, acquisition)
-    fids = corrected(fids, shift_hz, phase_rad, acquisition)
-    shift_hz = torch.where(shift_hz.isnan(), by_water_hz, shift_hz + by_water_hz.nan_to_num(0))
+    fids, drift_hz = corrected(fids, shift_hz, phase_rad, acquisition), _sum(drift_hz, shift_hz)
+    has_jumped = (drift_hz.abs() > _LARGE_DRIFT_PPM * acquisition.frequency_mhz).any(
+        1, keepdim=True
+    )
+    if suppressed and has_jumped.any():
+        again = registration(probes_of(fids, acquisition, METABOLITES_PPM), acquisition)
+        shift_hz, phase_rad = (each.masked_fill(~has_jumped, torch.nan) for each in again)
+        fids, drift_hz = corrected(fids, shift_hz, phase_rad, acquisition), _sum(drift_hz, shift_hz)
     unlike = unlike_among(probes_of(fids, acquisition, WITH_LIPIDS_PPM if suppressed else None))
     if suppressed and unlike.any():
         # A very large residual water leaks into the band. Removing it is slow, so it comes second.
         dry = remove_water(fids.flatten(0, 1), acquisition).view_as(fids)
         unlike &= unlike_among(probes_of(dry, acquisition, WITH_LIPIDS_PPM))
-    return Aligned(fids.masked_fill(unlike[..., None], 0), shift_hz.masked_fill(unlike, torch.nan))
+    return Aligned(fids.masked_fill(unlike[..., None], 0), drift_hz.masked_fill(unlike, torch.nan))
 
 
 def average(fids: Tensor, acquisition: Acquisition, suppressed: bool = True) -> Tensor:
     """[spectrum, time], the mean of what `align` keeps. Its arguments are the same."""
     return align(fids, acquisition, suppressed).mean()
+
+
+def _sum(first_hz: Tensor, second_hz: Tensor) -> Tensor:
+    """NaN only where both are."""
+    return torch.where(second_hz.isnan(), first_hz, second_hz + first_hz.nan_to_num(0))
 
 
 def _by_residual_water(

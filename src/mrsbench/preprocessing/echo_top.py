@@ -1,5 +1,7 @@
 """Finding where an FID truly starts: after a digital filter's delay, at the top of the echo."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -14,21 +16,38 @@ _SEARCHED_SHARE = 0.25
 # tenth. These are shares of the highest power.
 _STEP_POWER = 0.1
 _QUIET_POWER = 0.01
-_SHORTEST_DELAY = 3
+# Two lines of opposite phase also start from nothing, but are not quiet for this long.
+_SHORTEST_DELAY = 5
 _LEAST_STEP_SNR = 4
 
-# Times are in units of 1 / frequency_mhz, which is 8 ms at 3 T.
-_LATEST_TOP = 4.0
-_BROAD_SIGNAL_TIME = 2.5
-# The top's power over that of the first points. A shorter rise is left to the fit's phase.
+# Times are in units of 1 / frequency_mhz, which is 8 ms at 3 T. A top before the earliest, under
+# 43 degrees a ppm, is left to the first-order phase of the fit.
+_TOP_TIMES = (0.12, 3.0)
+_LATE_START_TIME = 0.5
+_AGREEMENT_TIME = 0.1
+# NAA and creatine come into phase again soon after this, so a later top needs a third singlet.
+_REVIVAL_TIME = 0.8
+# The top's power over that of the first points.
 _LEAST_RISE = 1.3
+# Water of this many times the metabolites' power can hide the top. The singlets are then measured
+# after the skipped time, where water is a plain decay.
+_HIDING_WATER = 4
+_SKIPPED_TIME = 2.0
+# They fade in over this time, which hides broad signals.
+_RISE_TIME = 1.5
 # NAA, creatine, choline and creatine's second line.
 _SINGLETS_PPM = (2.008, 3.027, 3.208, 3.913)
 _SINGLET_WIDTH_PPM = 0.04
 _SHIFT_STEP_PPM = 0.01
-_SECOND_SINGLET_SHARE = 0.2
-_LEAST_COHERENCE = 0.8
+# A singlet stands out with this share of the highest one's power, and this many times the noise's.
+_SINGLET_SHARE = 0.04
+_SINGLET_POWER = 6
+# The singlets confirm the highest point if they are this coherent there, and more so than at first.
+_CONFIRMING = 0.75
 _LEAST_GAIN = 0.02
+# Alone, they must be this coherent at the top, and no more than this at the first point.
+_CONVINCING = 0.82
+_INCOHERENT = 0.6
 
 
 def filter_delay(fids: Tensor) -> int:
@@ -52,42 +71,73 @@ def points_before_echo(fids: Tensor, acquisition: Acquisition) -> int:
     """How many points of the metabolite `fids` [row, time] come before the top of the echo.
 
     All lines are in phase at the top, so the FID is highest there. Lipids, an inverted doublet or
-    a spurious echo can also make a later point the highest, so the singlets must confirm it.
+    a spurious echo can also make a later point the highest, so the singlets must confirm it. Where
+    residual water hides the top, they decide alone.
     """
+    points_per_time = acquisition.bandwidth_hz / acquisition.frequency_mhz
+    earliest, latest = (time * points_per_time for time in _TOP_TIMES)
+    if not 2 <= latest <= fids.shape[1] / 2:
+        return 0
+    # Points before the first show a scan that starts late, whose revivals would pass for a top.
+    before = round(_LATE_START_TIME * points_per_time)
+    points = torch.arange(-before, round(latest), device=fids.device)
+
+    def coherence_from(start: int, needed: int) -> Tensor:
+        amplitudes, lines_hz, count = _singlets(
+            fids[:, start:], replace(acquisition, points=fids.shape[1] - start)
+        )
+        return _coherence(amplitudes, lines_hz, (points - start) * acquisition.dwell_s) * (
+            count >= needed
+        )
+
     dry = remove_water(fids, acquisition)
-    latest = round(_LATEST_TOP / acquisition.frequency_mhz * acquisition.bandwidth_hz)
-    power = (
-        dry[:, : max(min(latest, int(_SEARCHED_SHARE * dry.shape[1])), 2)].abs().square().mean(0)
-    )
+    power = dry[:, : round(latest)].abs().square().mean(0)
     top = int(power.argmax())
     # The very first point is often halved.
-    if power[top] < _LEAST_RISE * power[:2].max():
+    if power[top] > _LEAST_RISE * power[:2].max():
+        coherence = coherence_from(top, needed=2 if top < _REVIVAL_TIME * points_per_time else 3)
+        if coherence[before + top] > (coherence[before] + _LEAST_GAIN).clamp(min=_CONFIRMING):
+            apart = (points - top).abs() > _AGREEMENT_TIME * points_per_time + 1
+            best = int(points[coherence.masked_fill(apart, -1).argmax()])
+            return top if min(top, best) > earliest else 0
+    if (fids - dry)[:, : len(power)].abs().square().mean() < _HIDING_WATER * power.mean():
         return 0
-    amplitudes, later = (_singlets(dry[:, n:], acquisition) for n in (0, top))
-    sizes = later.abs().square().sum(0).sqrt().sort().values
-    if sizes[-2] < _SECOND_SINGLET_SHARE * sizes[-1]:
-        return 0
-    before, after = (_coherence(each) for each in (amplitudes, later))
-    return top if after > max(_LEAST_COHERENCE, before + _LEAST_GAIN) else 0
+    coherence = coherence_from(round(_SKIPPED_TIME * points_per_time), needed=3)
+    best = int(points[coherence.argmax()])
+    is_plain = coherence.max() > _CONVINCING and coherence[before] < _INCOHERENT
+    return best if is_plain and best > earliest else 0
 
 
-def _singlets(fids: Tensor, acquisition: Acquisition) -> Tensor:
-    """Complex amplitudes [row, singlet] at the shift and orientation that explain the most."""
-    mhz = acquisition.frequency_mhz
-    time_s = acquisition.time_s(fids.device)[: fids.shape[1]]
-    weight = time_s**2 / (time_s**2 + (_BROAD_SIGNAL_TIME / mhz) ** 2)
+def _singlets(fids: Tensor, acquisition: Acquisition) -> tuple[Tensor, Tensor, int]:
+    """The singlets at the shift and orientation that explain the most.
+
+    Returns:
+        Their complex amplitudes [row, singlet], their frequencies in Hz, and how many stand out.
+    """
+    mhz, time_s = acquisition.frequency_mhz, acquisition.time_s(fids.device)
+    weight = torch.sin((time_s * mhz / _RISE_TIME).clamp(max=1) * torch.pi / 2).square()
+    weight = weight * voigt(time_s, lorentz_hz=_SINGLET_WIDTH_PPM * mhz).real
+    kept = int((weight > 0.01 * weight.max()).nonzero()[-1]) + 1
     lines_hz = offset_hz(torch.tensor(_SINGLETS_PPM, device=fids.device), mhz)
     shifts_hz = mhz * torch.arange(-SEARCH_PPM, SEARCH_PPM, _SHIFT_STEP_PPM, device=fids.device)
-    trials_hz = lines_hz + shifts_hz[:, None]
-    trials_hz = torch.cat([trials_hz, -trials_hz])
-    templates = voigt(time_s, -trials_hz.flatten(), _SINGLET_WIDTH_PPM * mhz) * weight
-    amplitudes = (fids @ templates.T).unflatten(1, trials_hz.shape)
-    best = amplitudes.abs().square().sum(0).sqrt().sum(1).argmax()
-    return amplitudes[:, best]
+    trials_hz = torch.cat([lines_hz + shifts_hz[:, None], -lines_hz - shifts_hz[:, None]])
+    weighted = (remove_water(fids, acquisition) * weight)[:, :kept]
+    amplitudes = weighted @ voigt(time_s[:kept], -trials_hz.flatten()).T
+    amplitudes = amplitudes.unflatten(1, trials_hz.shape)
+    power = amplitudes.abs().square().mean(0)
+    best = power.sqrt().sum(1).argmax()
+    # One of the two orientations holds only noise.
+    noise = power.unflatten(0, (2, -1)).mean((1, 2)).min()
+    least = max(_SINGLET_SHARE * power[best].max(), _SINGLET_POWER * noise)
+    return amplitudes[:, best], trials_hz[best], int((power[best] > least).sum())
 
 
-def _coherence(amplitudes: Tensor) -> Tensor:
-    """1 if the singlets of each row [row, singlet] have one phase. Noise averages out over rows."""
+def _coherence(amplitudes: Tensor, lines_hz: Tensor, time_s: Tensor) -> Tensor:
+    """[time], the mean cosine of the phases between singlets, which is 1 at the top of an echo.
+
+    `amplitudes` [row, singlet] are those at time zero. Noise averages out over the rows.
+    """
+    turns = voigt(time_s, lines_hz).T
     products = amplitudes.mT @ amplitudes.conj()
     products = products - products.diag().diag()
-    return products.real.sum() / products.abs().sum()
+    return ((turns @ products) * turns.conj()).real.sum(1) / products.abs().sum()
