@@ -44,7 +44,7 @@ _SINGLET_SHARE = 0.04
 _SINGLET_POWER = 6
 # The singlets confirm the highest point if they are this coherent there, and more so than at first.
 _CONFIRMING = 0.75
-_LEAST_GAIN = 0.02
+_LEAST_GAIN = 0.15
 # Alone, they must be this coherent at the top, and no more than this at the first point.
 _CONVINCING = 0.82
 _INCOHERENT = 0.6
