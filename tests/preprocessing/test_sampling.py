@@ -32,6 +32,7 @@ def test_a_plain_fid_is_left_alone(brain, noise, seed):
         fid + 30_000 * turn * brain.line(4.67, 8),
         fid + 1000 * turn * brain.line(1.3, 30),
         fid + 800 * torch.exp(-((late / 0.002) ** 2)) * voigt(late, -300),
+        fid + 20_000 * torch.exp(-(((late - 0.1) / 0.005) ** 2)),
         fid * (torch.arange(2048) > 0).float().clamp(min=0.5),
         brain.line(1.91) - brain.line(1.31) + brain.noise(noise / 1000),
         brain.water(),

@@ -13,7 +13,7 @@ from mrsbench.physics.basis import Basis
 from mrsbench.physics.resampling import resample
 from mrsbench.preprocessing.averaging import align, average
 from mrsbench.preprocessing.coils import coil_weights, combine_coils
-from mrsbench.preprocessing.cycles import combine_cycles, find_cycle
+from mrsbench.preprocessing.cycles import combine_cycles, find_cycle, for_each_step
 from mrsbench.preprocessing.outliers import bursts_among, unsuppressed_among
 from mrsbench.preprocessing.referencing import ReferenceSearch
 from mrsbench.preprocessing.water_reference import eddy_correction, water_amplitude
@@ -178,19 +178,12 @@ class Preprocessor:
         aligned = align(fids[:, :, 0], self.acquisition)
         if reference is not None and water is not None:
             reference = average(reference[:, :, 0], water.acquisition, suppressed=False)
-
-        def of_each_transient(of_cycles: Tensor, at_end: float) -> Tensor:
-            repeated = of_cycles.repeat_interleave(recipe.cycle, 1)[:, : stored.shape[1]]
-            return torch.nn.functional.pad(
-                repeated, (0, stored.shape[1] - repeated.shape[1]), value=at_end
-            )
-
-        corrupted = torch.zeros_like(unsuppressed)
-        if stored.shape[1] > 1:
-            used = of_each_transient(aligned.fids.any(2), False)
+        corrupted, count = torch.zeros_like(unsuppressed), stored.shape[1]
+        if count > 1:
+            used = for_each_step(aligned.fids.any(2), recipe.cycle, count, False)
             corrupted = stored.flatten(2).any(2) & ~used & ~unsuppressed
         no_water = torch.full((len(fids),), torch.nan, device=fids.device)
-        drift_hz = of_each_transient(aligned.drift_hz, torch.nan)
+        drift_hz = for_each_step(aligned.drift_hz, recipe.cycle, count, torch.nan)
         return Clean(aligned.mean(), no_water, drift_hz, corrupted, unsuppressed), reference
 
     def _eddy(self, reference: Tensor, water: WaterScan) -> Tensor:

@@ -82,6 +82,12 @@ def combine_cycles(fids: Tensor, length: int, phase_step_rad: float) -> Tensor:
     return mean * cycles.any(3).any(2).all(2)[..., None, None]
 
 
+def for_each_step(values: Tensor, length: int, count: int, unfinished: float) -> Tensor:
+    """`values` [spectrum, cycle] for each of `count` transients, and `unfinished` for the rest."""
+    repeated = values.repeat_interleave(length, 1)[:, :count]
+    return torch.nn.functional.pad(repeated, (0, count - repeated.shape[1]), value=unfinished)
+
+
 def _period(probes: Tensor) -> tuple[int, bool]:
     """After how many steps `probes` repeat, and whether the steps differ by more than a phase."""
     count, period, differ_in_shape = probes.shape[1], 1, False

@@ -19,6 +19,8 @@ _QUIET_POWER = 0.01
 # Two lines of opposite phase also start from nothing, but are not quiet for this long.
 _SHORTEST_DELAY = 5
 _LEAST_STEP_SNR = 4
+_ABRUPT_RISE = 20
+_EMPTY_NOISE = 3
 
 # Times are in units of 1 / frequency_mhz, which is 8 ms at 3 T. A top before the earliest, under
 # 43 degrees a ppm, is left to the first-order phase of the fit.
@@ -63,8 +65,12 @@ def filter_delay(fids: Tensor) -> int:
     if height < _LEAST_STEP_SNR**2 * noise * (1 + 3 / len(fids) ** 0.5) / 2:
         return 0
     step = int((power > _STEP_POWER * height).int().argmax())
-    is_quiet = power[: max(step - 1, 1)].mean() < _QUIET_POWER * height + noise
-    return step if step >= _SHORTEST_DELAY and is_quiet else 0
+    if step < _SHORTEST_DELAY or power[: step - 1].mean() > _QUIET_POWER * height + noise:
+        return 0
+    # A large spurious echo also dwarfs what comes before it, but it rises slowly, out of a signal.
+    is_abrupt = power[step : step + 2].max() > _ABRUPT_RISE * power[step - 2]
+    starts_empty = power[:_SHORTEST_DELAY].mean() <= _EMPTY_NOISE * noise
+    return step if is_abrupt or starts_empty else 0
 
 
 def points_before_echo(fids: Tensor, acquisition: Acquisition) -> int:
@@ -83,12 +89,10 @@ def points_before_echo(fids: Tensor, acquisition: Acquisition) -> int:
     points = torch.arange(-before, round(latest), device=fids.device)
 
     def coherence_from(start: int, needed: int) -> Tensor:
-        amplitudes, lines_hz, count = _singlets(
-            fids[:, start:], replace(acquisition, points=fids.shape[1] - start)
-        )
-        return _coherence(amplitudes, lines_hz, (points - start) * acquisition.dwell_s) * (
-            count >= needed
-        )
+        grid = replace(acquisition, points=fids.shape[1] - start)
+        amplitudes, lines_hz, count = _singlets(fids[:, start:], grid)
+        time_s = (points - start) * acquisition.dwell_s
+        return _coherence(amplitudes, lines_hz, time_s) * (count >= needed)
 
     dry = remove_water(fids, acquisition)
     power = dry[:, : round(latest)].abs().square().mean(0)
