@@ -73,6 +73,11 @@ def test_the_points_before_the_echo_are_dropped(brain, points, water, mirrored):
     assert repaired.fids.flatten().equal(fid[round(2 * repaired.repairs.early_ms) :])
 
 
+def test_the_top_of_broad_lines_is_found_by_its_symmetry(brain):
+    fid = with_rise(brain.fid(0) * brain.line(width_hz=40), 8) + brain.noise(10.0)
+    assert repair_sampling(scan_of(fid)).repairs == Repairs(early_ms=4)
+
+
 @pytest.mark.parametrize(("rise", "dropped_ms"), [(8, 4), (0, 0)])
 def test_water_loses_those_points_only_if_it_has_them(brain, rise, dropped_ms):
     water = with_rise(brain.water(), rise) if rise else brain.water()

@@ -19,8 +19,10 @@ _QUIET_POWER = 0.01
 # Two lines of opposite phase also start from nothing, but are not quiet for this long.
 _SHORTEST_DELAY = 5
 _LEAST_STEP_SNR = 4
+# A step rises by this factor within three points, to this share of what follows.
 _ABRUPT_RISE = 20
-_EMPTY_NOISE = 3
+_REACHED_POWER = 0.6
+_ONSET_NOISE = 10
 
 # Times are in units of 1 / frequency_mhz, which is 8 ms at 3 T. A top before the earliest, under
 # 43 degrees a ppm, is left to the first-order phase of the fit.
@@ -50,6 +52,13 @@ _LEAST_GAIN = 0.15
 # Alone, they must be this coherent at the top, and no more than this at the first point.
 _CONVINCING = 0.82
 _INCOHERENT = 0.6
+# Lines too broad to give their phases still show the echo as a lone, symmetric pulse. It lasts the
+# pulse time, and has so many times the power of all that follows.
+_EARLIEST_PULSE_TIME = 0.18
+_PULSE_TIME = 0.5
+_LONE_POWER = 2
+_PULSE_SNR = 5
+_ASYMMETRY = 0.1
 
 
 def filter_delay(fids: Tensor) -> int:
@@ -67,18 +76,21 @@ def filter_delay(fids: Tensor) -> int:
     step = int((power > _STEP_POWER * height).int().argmax())
     if step < _SHORTEST_DELAY or power[: step - 1].mean() > _QUIET_POWER * height + noise:
         return 0
-    # A large spurious echo also dwarfs what comes before it, but it rises slowly, out of a signal.
-    is_abrupt = power[step : step + 2].max() > _ABRUPT_RISE * power[step - 2]
-    starts_empty = power[:_SHORTEST_DELAY].mean() <= _EMPTY_NOISE * noise
-    return step if is_abrupt or starts_empty else 0
+    reached = power[step : step + 2].max()
+    is_abrupt = reached > _ABRUPT_RISE * power[step - 2]
+    if is_abrupt and reached > _REACHED_POWER * power[step : step + _SHORTEST_DELAY].max():
+        return step
+    # An echo also dwarfs what comes before it, but rises slowly. Only noise before it is a delay.
+    onset = int((power > _ONSET_NOISE * noise).int().argmax())
+    return onset if onset >= _SHORTEST_DELAY else 0
 
 
 def points_before_echo(fids: Tensor, acquisition: Acquisition) -> int:
     """How many points of the metabolite `fids` [row, time] come before the top of the echo.
 
     All lines are in phase at the top, so the FID is highest there. Lipids, an inverted doublet or
-    a spurious echo can also make a later point the highest, so the singlets must confirm it. Where
-    residual water hides the top, they decide alone.
+    a spurious echo can also make a later point the highest, so the singlets or the echo's symmetry
+    must confirm it. Where residual water hides the top, the singlets decide alone.
     """
     points_per_time = acquisition.bandwidth_hz / acquisition.frequency_mhz
     earliest, latest = (time * points_per_time for time in _TOP_TIMES)
@@ -104,12 +116,40 @@ def points_before_echo(fids: Tensor, acquisition: Acquisition) -> int:
             apart = (points - top).abs() > _AGREEMENT_TIME * points_per_time + 1
             best = int(points[coherence.masked_fill(apart, -1).argmax()])
             return top if min(top, best) > earliest else 0
+        if top > _EARLIEST_PULSE_TIME * points_per_time and _is_lone_pulse(
+            dry, top, points_per_time
+        ):
+            # Inverted lipid can make such a pulse too, so even faint singlets have a veto.
+            coherence = coherence_from(top, needed=0)
+            return top if coherence[before + top] > coherence[before] else 0
     if (fids - dry)[:, : len(power)].abs().square().mean() < _HIDING_WATER * power.mean():
         return 0
     coherence = coherence_from(round(_SKIPPED_TIME * points_per_time), needed=3)
     best = int(points[coherence.argmax()])
     is_plain = coherence.max() > _CONVINCING and coherence[before] < _INCOHERENT
     return best if is_plain and best > earliest else 0
+
+
+def _is_lone_pulse(fids: Tensor, top: int, points_per_time: float) -> bool:
+    """Whether `fids` [row, time] are an echo about `top`: x(-t) = conj(x(t)), up to a phase.
+
+    A spurious echo is not, since the FID's own start has no mirror image. Two lines that beat are,
+    but they come back to the same height.
+    """
+    power = fids.abs().square().mean(0)
+    noise = power[-len(power) // 4 :].mean()
+    rise, fall = fids[:, :top], fids[:, top + 1 : 2 * top + 1].flip(1)
+    if rise.shape != fall.shape:
+        return False
+    phase = (rise * fall).sum(1, keepdim=True).sgn()
+    # Without the very first point, which is often halved.
+    mismatch = (rise - phase * fall.conj()).abs().square().mean(0)[1:]
+    allowed = _ASYMMETRY * (rise.abs().square() + fall.abs().square()).mean(0)[1:] + 2 * noise
+    later = power[top + round(_PULSE_TIME * points_per_time) :]
+    is_lone = power[top] > max(_LONE_POWER * float(later.max()), _PULSE_SNR**2 * float(noise))
+    return bool(
+        is_lone and mismatch.sum() < allowed.sum() and mismatch[:3].sum() < 2 * allowed[:3].sum()
+    )
 
 
 def _singlets(fids: Tensor, acquisition: Acquisition) -> tuple[Tensor, Tensor, int]:
