@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from mrsbench.errors import InputError
 from mrsbench.io.scans import read_scan
@@ -117,3 +119,35 @@ def test_mrsi_without_a_complex_reconstruction_is_refused_with_the_reason(write,
     (pdata / "visu_pars").write_text("##$VisuCoreFrameType=( 1 )\nMAGNITUDE_IMAGE\n##END=\n")
     with pytest.raises(InputError, match="magnitude image"):
         read_scan(folder)
+
+
+KEYS = [
+    "NR",
+    "PVM_NAverages",
+    "PVM_SpecMatrix",
+    "ACQ_RxFilterInfo",
+    "PVM_SpecSWH",
+    "BF1",
+    "ACQ_jobs",
+]
+KEYS += ["PVM_EncNReceivers", "PVM_RgValue", "PVM_RefScan", "PVM_RefScanNA", "PVM_RefScanRG", "TE1"]
+KEYS += ["PVM_FrqWorkOffsetPpm", "PVM_ArrayPhase", "PVM_EncChanScaling", "PVM_VoxArrSize"]
+VALUES = st.sampled_from([None, "", "0", "-1", "2", "0.5", "1e300", "nan", "<Zoe>", "@9999999*(1)"])
+
+
+@given(
+    st.sampled_from(["fid", "rawdata.job0"]),
+    st.dictionaries(st.sampled_from(KEYS), VALUES, max_size=3),
+)
+def test_any_parameters_give_a_scan_or_a_refusal(write, known, tmp_path_factory, name, changes):
+    files = {name: known.fid, REFERENCE: 10 * known.fid}
+    folder = write(
+        "bruker360", tmp_path_factory.mktemp("scan"), files=files, **{"PVM_RefScanRG": 8} | changes
+    )
+    try:
+        scan = read_scan(folder)
+        told = repr(scan)
+        assert scan.header.gain is None or scan.header.gain > 0
+    except InputError as refusal:
+        told = str(refusal)
+    assert "Zoe" not in told

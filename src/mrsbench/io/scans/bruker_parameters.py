@@ -17,6 +17,7 @@ _SIZE = re.compile(r"\A\( [\d, ]*\)")
 _RUN = re.compile(r"@(\d{1,7})\*\(([^()]*)\)")
 _WORD = re.compile(r"<[^>]*>|[^\s,()]+")
 _MAX_VALUES = 2**22
+_LARGEST_NUMBER = 1e30
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ class Parameters:
 
     def _parsed(self, key: str, word: str) -> float:
         try:
-            if np.isfinite(number := parse_number(word)):
+            if abs(number := parse_number(word)) < _LARGEST_NUMBER:
                 return number
         except ValueError:
             pass
