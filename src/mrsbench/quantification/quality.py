@@ -22,7 +22,7 @@ FLAGS = {
     "no_signal": "No metabolite stands clear of the noise, so no numbers are given.",
     "fit_failed": "There is a signal, but the fit found no metabolite in it.",
     "not_brain": "The basis explains too little of the spectrum, so no numbers are given.",
-    "ambiguous": "The only peak could be one of several metabolites, so no numbers are given. "
+    "ambiguous": "The only peak could be of several substances, so no numbers are given. "
     "--temperature-c can decide.",
     "no_tcr": "tCr is missing or too uncertain to divide by, so no ratios are given.",
     "water_scale": "The water scan implies impossible concentrations, so none are given.",
@@ -70,6 +70,9 @@ _PRESENT_SHARE = 0.1
 # A ghost has this many times the residual's mean power, and this share of the highest peak.
 _GHOST_POWER = 16
 _GHOST_HEIGHT = 0.03
+# And it has this share of the metabolites' own power at its time and frequency, or all of it where
+# lines are narrower than `_JUDGED_WIDTH_PPM`.
+_GHOST_OF_OWN = 0.3
 _GHOST_WINDOW = 48
 _RANGE_SLACK = 1.25
 
@@ -144,7 +147,8 @@ def assess_fit(model: SpectralModel, state: FitState, fid: Tensor, fitted: Estim
         "low_snr": explained & (snr < _LOW_SNR),
         "broad_lines": explained & (width_hz > _BROAD_PPM * acquisition.frequency_mhz),
         "lipid": (lipids > _LIPID_SHARE * height) & (lipids > 3 * noise),
-        "ghost": explained & _has_ghost(band.phased(residual), metabolites, height),
+        "ghost": explained
+        & _has_ghost(band.phased(residual), metabolites, height, broadening_hz > 0),
     }
     return Quality(snr, width_hz, ratio, flags)
 
@@ -214,7 +218,7 @@ def _kept_by_broadening(band: Band, residual: Tensor, signal: Tensor, width_hz: 
     return (kept[0] / kept[1]).sqrt().nan_to_num(1).clamp(max=1)
 
 
-def _has_ghost(residual: Tensor, metabolites: Tensor, height: Tensor) -> Tensor:
+def _has_ghost(residual: Tensor, metabolites: Tensor, height: Tensor, narrow: Tensor) -> Tensor:
     """A ghost is a late spot in the residual's spectrogram; a misfit starts at time zero.
 
     Lines that ring on, as a phantom's do, leave late spots too once their frequencies are slightly
@@ -229,7 +233,10 @@ def _has_ghost(residual: Tensor, metabolites: Tensor, height: Tensor) -> Tensor:
         return rows
     # The maximum over its neighbours fills the nulls between the beats of a multiplet.
     own = torch.nn.functional.max_pool2d(_spectrogram(metabolites[rows]), 3, stride=1, padding=1)
-    return rows.index_put((rows,), (spots[rows] & (power[rows] > own)[:, 2:]).flatten(1).any(1))
+    above_own = (power[rows] > torch.where(narrow[rows, None, None], own, _GHOST_OF_OWN * own))[
+        :, 2:
+    ]
+    return rows.index_put((rows,), (spots[rows] & above_own).flatten(1).any(1))
 
 
 def _spectrogram(spectrum: Tensor) -> Tensor:

@@ -5,7 +5,6 @@ several metabolites. Here the fit starts from each of a few distinct matches, an
 decide.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import torch
@@ -15,8 +14,11 @@ from mrsbench.fitting.fitter import FitState, Fitter
 from mrsbench.physics.basis import Basis
 from mrsbench.physics.measures import noise_sd
 from mrsbench.preprocessing.referencing import SAME_SHIFT_PPM, Reference, ReferenceSearch
+from mrsbench.quantification.quality import Quality
 
 _CANDIDATES = 4
+# A fit that leaves less than this many times the noise has missed no clear peak.
+_LEAVES_A_PEAK = 1.12
 # A match is tried if it stands this many SDs clear of the noise, and reaches this share of the
 # best one's score.
 _CLEAR_MATCH = 6
@@ -29,21 +31,6 @@ _EXPECTED_PPM = 0.08
 _FAR_BETTER = 2.0
 
 
-@dataclass(frozen=True)
-class Doubt:
-    """What a first fit says of its spectra, each [spectrum].
-
-    Attributes:
-        failed: It found no metabolite.
-        doubtful: It found some, but fits poorly, lies under lipids, or rests on a single one.
-        at_known_shift: The temperature is known, and with it where the peaks lie.
-    """
-
-    failed: Tensor
-    doubtful: Tensor
-    at_known_shift: Tensor
-
-
 class SecondSearch:
     """For the FIDs of one basis and its fitter."""
 
@@ -51,14 +38,27 @@ class SecondSearch:
         self._basis, self._fitter, self._device = basis, fitter, device
 
     @torch.no_grad()
-    def __call__(self, fid: Tensor, state: FitState, doubt: Doubt) -> tuple[Tensor, Tensor]:
+    def __call__(
+        self, fid: Tensor, state: FitState, quality: Quality, lone: Tensor, at_known_shift: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """Replace fits in `state` by better ones. Only spectra with a rival match cost a fit.
+
+        Args:
+            fid: [spectrum, time].
+            state: The first fits.
+            quality: Theirs.
+            lone: [spectrum], the first fit rests on a single metabolite.
+            at_known_shift: [spectrum], the temperature is known, and with it where the peaks lie.
 
         Returns:
             Which spectra were fitted again, and which fit equally well at two distinct shifts.
         """
-        again, tied = torch.zeros_like(doubt.failed), torch.zeros_like(doubt.failed)
-        rows = (doubt.failed | doubt.doubtful).nonzero()[:, 0]
+        again, tied, flags = torch.zeros_like(lone), torch.zeros_like(lone), quality.flags
+        failed = ~quality.is_brain
+        doubtful = (failed | flags["poor_fit"] | flags["lipid"]) & ~(
+            quality.residual < _LEAVES_A_PEAK
+        )
+        rows = (doubtful | lone).nonzero()[:, 0]
         if not len(rows):
             return again, tied
         peak = torch.view_as_real(fid[rows]).abs().amax((1, 2)).clamp(min=1e-30)
@@ -68,7 +68,10 @@ class SecondSearch:
         tried = found.score > _CLEAR_MATCH**2 * noise_variance[:, None]
         tried &= found.score > _RIVAL_SHARE * found.score[:, :1]
         distance_ppm = found.shift_hz / acquisition.frequency_mhz - self._ppm(state)[rows, None]
-        tried &= doubt.failed[rows, None] | (distance_ppm.abs() > SAME_SHIFT_PPM)
+        # A volume has hundreds of voxels of scalp, so under lipids few matches are tried.
+        in_place = found.shift_hz.abs() < _EXPECTED_PPM * acquisition.frequency_mhz
+        tried[:, 1:] &= in_place[:, 1:] | ~flags["lipid"][rows, None]
+        tried &= failed[rows, None] | (distance_ppm.abs() > SAME_SHIFT_PPM)
         if not tried.any():
             return again, tied
 
@@ -79,10 +82,14 @@ class SecondSearch:
             first, others = state[row : row + 1], fits[own]
             variance = torch.cat([_variance(first, first), _variance(others, first)])
             ppm = torch.cat([self._ppm(first), self._ppm(others)])
-            best, tied[row] = _choose(variance, ppm, bool(doubt.at_known_shift[row]))
+            best, tied[row] = _choose(variance, ppm, bool(at_known_shift[row]))
             if best:
                 state[owners[own[:1]]], again[row] = others[best - 1 : best], True
         return again, tied
+
+    def is_displaced(self, state: FitState) -> Tensor:
+        """Whether a fit [spectrum] has its peaks far from where they lie at body temperature."""
+        return self._ppm(state).abs() > _EXPECTED_PPM
 
     @cached_property
     def _search(self) -> ReferenceSearch:

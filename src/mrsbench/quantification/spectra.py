@@ -16,10 +16,12 @@ from mrsbench.physics.basis import Basis
 from mrsbench.physics.macromolecules import table_for
 from mrsbench.physics.resampling import resample
 from mrsbench.quantification.quality import Quality, assess_fit, is_lone, outside_training
-from mrsbench.quantification.second_search import Doubt, SecondSearch
+from mrsbench.quantification.second_search import SecondSearch
 
 # The metabolites' signal, as a multiple of a typical brain's, that water scaling may give.
 _POSSIBLE_SIZE = (0.02, 20)
+# From this SNR on, a brain shows more than its highest peak.
+_SHOWS_OTHERS = 10
 
 
 @dataclass(frozen=True)
@@ -78,13 +80,13 @@ class Quantifier:
         flags, lone = fitted.quality.flags, is_lone(model, state)
         # Lipids mark living tissue, and so tell its temperature.
         known = flags["lipid"] | at_known_shift
-        doubt = Doubt(~fitted.quality.is_brain, flags["poor_fit"] | flags["lipid"] | lone, known)
-        again, tied = self._second_search(fid, state, doubt)
+        again, tied = self._second_search(fid, state, fitted.quality, lone, known)
         if again.any():
             fitted, lone = self._judged(fid, state, mm_per_unit), is_lone(model, state)
         flags = fitted.quality.flags
-        # One peak that its metabolite fits poorly may be of a substance that the basis lacks.
-        unsure = tied | (flags["poor_fit"] & ~known)
+        # A peak that is out of place, or fits poorly, may be of a substance that the basis lacks.
+        displaced = self._second_search.is_displaced(state) & (fitted.quality.snr > _SHOWS_OTHERS)
+        unsure = tied | displaced | (flags["poor_fit"] & ~known)
         flags["ambiguous"] = fitted.quality.is_brain & lone & unsure
         return fitted
 
