@@ -13,9 +13,9 @@ RATIOS = {"tNAA": 12.3 / 8.5, "tCho": 1.6 / 8.5, "Glx": 13 / 8.5, "mI": 6.5 / 8.
 
 
 @pytest.fixture
-def quantify(brain, tmp_path):
+def quantify(brain, lab):
     def run(fid, scanner=brain, **options):
-        return mrsbench.quantify(scanner.write(tmp_path / "scan.nii", fid), **options)
+        return lab.quantify(scanner.write(lab.folder / "scan.nii", fid), **options)
 
     return run
 

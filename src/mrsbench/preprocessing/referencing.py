@@ -17,9 +17,11 @@ _LANDMARKS = ("tNAA", "tCr", "tCho", "mI", "Glx")
 # Times are in units of 1 / frequency_mhz, so that they scale with the field as widths do.
 _DURATION = 30
 _BROAD_SIGNAL_TIME = 2.5
-# A second search also knows what stands out in tumours and phantoms. It plays the start of the FID
-# down for longer, and leaves out the widest lines, so that large lipids do not pass for NAA.
-_MORE_LANDMARKS = ("Lac", "Gly", "sI", "Ace")
+# A second search also knows the other singlets. It plays the start of the FID down for longer, and
+# leaves out the widest lines, so that large lipids do not pass for NAA.
+_MORE_LANDMARKS = ("Gly", "sI")
+# These join only with a phantom's basis, which has acetate. In a head, lipids would match lactate.
+_PHANTOM_LANDMARKS = ("Ace", "Lac")
 _LIPID_TIME = 8.0
 # Matches this close together are one.
 SAME_SHIFT_PPM = 0.05
@@ -61,7 +63,8 @@ class ReferenceSearch(nn.Module):
         else:
             weight = time_s**2 / (time_s**2 + (_BROAD_SIGNAL_TIME / mhz) ** 2)
         decay = voigt(time_s, lorentz_hz=widths_hz - basis.linewidth_hz)
-        landmarks = _landmarks(basis, _LANDMARKS + _MORE_LANDMARKS * second)
+        more = _MORE_LANDMARKS + _PHANTOM_LANDMARKS * ("Ace" in basis.names)
+        landmarks = _landmarks(basis, _LANDMARKS + more * second)
         shapes = landmarks[:, : len(time_s)] * decay[:, None]
         shapes = shapes * weight / (shapes.abs().square() * weight).sum(-1, keepdim=True).sqrt()
         templates = shapes[:, None] * voigt(time_s, shifts_hz)[:, None]
