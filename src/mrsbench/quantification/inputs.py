@@ -222,7 +222,7 @@ class OpenScan:
 
     def _strong_rows(self) -> Tensor:
         """Spectra spread over the stronger half, since a volume is often mostly air."""
-        strength = self.scan.fids[:, 0, :, :16].abs().mean((1, 2)).nan_to_num(0, 0)[self.rows]
+        strength = self.scan.fids[..., :16].abs().nan_to_num(0, 0).mean((1, 2, 3))[self.rows]
         stronger = self.rows[strength.argsort(descending=True, stable=True)]
         count = max(int((strength > 0).sum()) // 2, 1)
         return stronger[: count : -(-count // _SPECTRA_FOR_RECIPE)]

@@ -60,9 +60,11 @@ _REFERENCE_DETECTED = 3
 _POOR_RESIDUAL = 1.4
 _POOR_SHARE = 0.07
 _UNEXPLAINED_SHARE = 0.5
-# Narrower lines are broadened to this before that share is taken. In a phantom's sharp peaks, an
-# error of 0.005 ppm in a published shift leaves a large residual, and hardly moves an area.
+# Narrower lines are broadened to a brain's width, the less of these two, before that share is
+# taken. In a phantom's sharp peaks, an error of 0.005 ppm in a published shift leaves a large
+# residual, and hardly moves an area.
 _JUDGED_WIDTH_PPM = 0.04
+_JUDGED_WIDTH_HZ = 5.0
 # A metabolite is present if it stands this many SDs clear, and has this share of the largest one's
 # signal.
 _PRESENT = 4
@@ -70,9 +72,11 @@ _PRESENT_SHARE = 0.1
 # A ghost has this many times the residual's mean power, and this share of the highest peak.
 _GHOST_POWER = 16
 _GHOST_HEIGHT = 0.03
-# And it has this share of the metabolites' own power at its time and frequency, or all of it where
-# lines are narrower than `_JUDGED_WIDTH_PPM`.
+# And it has this share of the metabolites' own power at its time and frequency. Lines that are
+# narrow enough to ring on can fall out of step with their model, which leaves up to four times it.
 _GHOST_OF_OWN = 0.3
+_GHOST_OF_RINGING = 4.0
+_RINGING_HZ = 3.5
 _GHOST_WINDOW = 48
 _RANGE_SLACK = 1.25
 
@@ -128,7 +132,8 @@ def assess_fit(model: SpectralModel, state: FitState, fid: Tensor, fitted: Estim
     snr, width_hz = height / noise, _linewidth_hz(model, x)
     excess = (2 * band.kept * (state.misfit - noise_variance)).clamp(min=0)
     unexplained = (excess / metabolites.abs().square().mean(1)).sqrt()
-    broadening_hz = (_JUDGED_WIDTH_PPM * acquisition.frequency_mhz - width_hz).clamp(min=0)
+    judged_hz = min(_JUDGED_WIDTH_PPM * acquisition.frequency_mhz, _JUDGED_WIDTH_HZ)
+    broadening_hz = (judged_hz - width_hz).clamp(min=0)
     judged = unexplained * _kept_by_broadening(band, residual, metabolites, broadening_hz)
     detected = model.significance(x, state.covariance) > _DETECTED
     variances = state.covariance.diagonal(dim1=1, dim2=2)
@@ -147,8 +152,7 @@ def assess_fit(model: SpectralModel, state: FitState, fid: Tensor, fitted: Estim
         "low_snr": explained & (snr < _LOW_SNR),
         "broad_lines": explained & (width_hz > _BROAD_PPM * acquisition.frequency_mhz),
         "lipid": (lipids > _LIPID_SHARE * height) & (lipids > 3 * noise),
-        "ghost": explained
-        & _has_ghost(band.phased(residual), metabolites, height, broadening_hz > 0),
+        "ghost": explained & _has_ghost(band.phased(residual), metabolites, height, width_hz),
     }
     return Quality(snr, width_hz, ratio, flags)
 
@@ -218,11 +222,11 @@ def _kept_by_broadening(band: Band, residual: Tensor, signal: Tensor, width_hz: 
     return (kept[0] / kept[1]).sqrt().nan_to_num(1).clamp(max=1)
 
 
-def _has_ghost(residual: Tensor, metabolites: Tensor, height: Tensor, narrow: Tensor) -> Tensor:
+def _has_ghost(residual: Tensor, metabolites: Tensor, height: Tensor, width_hz: Tensor) -> Tensor:
     """A ghost is a late spot in the residual's spectrogram; a misfit starts at time zero.
 
-    Lines that ring on, as a phantom's do, leave late spots too once their frequencies are slightly
-    off. Those stay below the metabolites' own signal at that time and frequency.
+    A line whose frequency is slightly off leaves late spots too, but only where the metabolites
+    still have a signal of their own.
     """
     power = _spectrogram(residual)
     least = torch.maximum(_GHOST_POWER * power.mean((1, 2)), (_GHOST_HEIGHT * height).square())
@@ -233,9 +237,8 @@ def _has_ghost(residual: Tensor, metabolites: Tensor, height: Tensor, narrow: Te
         return rows
     # The maximum over its neighbours fills the nulls between the beats of a multiplet.
     own = torch.nn.functional.max_pool2d(_spectrogram(metabolites[rows]), 3, stride=1, padding=1)
-    above_own = (power[rows] > torch.where(narrow[rows, None, None], own, _GHOST_OF_OWN * own))[
-        :, 2:
-    ]
+    share = torch.where(width_hz[rows] < _RINGING_HZ, _GHOST_OF_RINGING, _GHOST_OF_OWN)
+    above_own = (power[rows] > share[:, None, None] * own)[:, 2:]
     return rows.index_put((rows,), (spots[rows] & above_own).flatten(1).any(1))
 
 

@@ -10,7 +10,7 @@ from scipy.ndimage import map_coordinates
 from torch import Tensor
 
 from mrsbench.errors import InputError
-from mrsbench.io.scan import Header, Scan
+from mrsbench.io.scan import Header, Repairs, Scan
 from mrsbench.physics.acquisition import Acquisition
 from mrsbench.preprocessing.chain import WaterScan
 from mrsbench.preprocessing.sampling import repair_sampling
@@ -59,8 +59,7 @@ class WaterReference:
         if acquisition.sequence != "fid" and not acquisition.te_ms:
             raise InputError("water scaling needs the echo time; give --te-ms")
         header = _water_header(water.header, scan.header, given)
-        if water.repairs is None:
-            water = repair_sampling(water, header)
+        water = repair_sampling(water, header, like=scan.repairs or Repairs())
         self._fids = water.fids
         self._grid = replace(
             acquisition,

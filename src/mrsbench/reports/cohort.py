@@ -1,5 +1,6 @@
 """The report of a study: an overview that links to a page for each scan, and its closing lines."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from importlib.resources import files
@@ -61,7 +62,6 @@ def write_report(
                 f"Metabolites, {_UNITS[quantity]}",
                 "A point is a scan, and the line the median. Red points are outliers.",
                 figures=[scatter_figure(measures, columns=6)],
-                tables=[_statistics(measures)],
             )
             for quantity, measures in amounts.items()
         ),
@@ -72,6 +72,11 @@ def write_report(
             "Phased and centred by their fits, without their baselines, and scaled alike. An MRSI "
             "volume or a series shows a typical spectrum.",
             figures=[overlay_figure(results)],
+        ),
+        Section(
+            "Statistics",
+            "Of all scans that have a number, whether they are flagged or not.",
+            tables=[_statistics(measures, quantity) for quantity, measures in amounts.items()],
         ),
         Section("Scans", _sorting_text(), tables=[_scan_table(results, links)]),
     ]
@@ -97,8 +102,7 @@ def closing_table(results: Sequence[Result]) -> Table:
     quantity = "mmol_per_l" if all(result.constants for result in results) else "ratio_tcr"
     main = [measure for measure in _amounts(results, quantity) if measure.title in _MAIN]
     if len(results) > _MOST_ROWS_PRINTED:
-        table = _statistics(main)
-        return Table([_UNITS[quantity], *table.columns[1:]], table.rows)
+        return _statistics(main, quantity)
     shown = [*main, *_quality(results)[:2]]
     rows = [
         [label, *(measure.cell(index) for measure in shown), " ".join(scans.flag_counts(result))]
@@ -106,7 +110,7 @@ def closing_table(results: Sequence[Result]) -> Table:
             zip(_labels([result.file for result in results]), results, strict=True)
         )
     ]
-    return Table([_UNITS[quantity], *(m.title for m in main), "SNR", "Width Hz", "Flags"], rows)
+    return Table([_UNITS[quantity], *(measure.title for measure in shown), "Flags"], rows)
 
 
 def flag_lines(results: Sequence[Result]) -> Iterator[str]:
@@ -164,15 +168,15 @@ def _quality(results: Sequence[Result]) -> list[Measure]:
     drift_hz = medians(result.transients.drift_range_hz for result in results)
     measures = [
         Measure("SNR", medians(r.quality.snr for r in results), 0, worse=-1),
-        Measure("Linewidth, Hz", medians(r.quality.linewidth_hz for r in results), 1, worse=1),
+        Measure("Width Hz", medians(r.quality.linewidth_hz for r in results), 1, worse=1),
         Measure("Residual over noise", medians(r.quality.residual for r in results), 2, worse=1),
     ]
     if np.isfinite(drift_hz).any():
-        measures.append(Measure("Drift, Hz", drift_hz, 1, worse=1))
+        measures.append(Measure("Drift Hz", drift_hz, 1, worse=1))
     return measures
 
 
-def _statistics(measures: Sequence[Measure]) -> Table:
+def _statistics(measures: Sequence[Measure], quantity: str) -> Table:
     def row(measure: Measure) -> list[str]:
         values = measure.known
         mean, sd = values.mean(), values.std(ddof=1) if len(values) > 1 else np.nan
@@ -181,7 +185,9 @@ def _statistics(measures: Sequence[Measure]) -> Table:
         cells = (number(figure, measure.digits) for figure in figures)
         return [measure.title, str(len(values)), *cells, variation]
 
-    return Table(["", "Scans", "Median", "Mean", "SD", "CV %"], [row(m) for m in measures])
+    return Table(
+        [_UNITS[quantity], "Scans", "Median", "Mean", "SD", "CV %"], [row(m) for m in measures]
+    )
 
 
 def _outliers(measures: Mapping[str, Measure], links: Sequence[str]) -> Section:
@@ -205,7 +211,7 @@ def _outliers(measures: Mapping[str, Measure], links: Sequence[str]) -> Section:
 def _scan_table(results: Sequence[Result], links: Sequence[str]) -> Table:
     shown = {
         f"{measure.title}{suffix}": measure
-        for quantity, suffix in (("mmol_per_l", " mmol/L"), ("ratio_tcr", " / tCr"))
+        for quantity, suffix in (("mmol_per_l", " mmol/L"), ("ratio_tcr", "/tCr"))
         for measure in _amounts(results, quantity)
         if measure.title in _MAIN
     } | {measure.title: measure for measure in _quality(results)[:2]}
@@ -218,15 +224,19 @@ def _scan_table(results: Sequence[Result], links: Sequence[str]) -> Table:
         ]
         for index, (link, result) in enumerate(zip(links, results, strict=True))
     ]
-    return Table(["Scan", *shown, "Dropped transients", "Flags"], rows)
+    return Table(["Scan", *shown, "Dropped", "Flags"], rows)
 
 
 def _labels(paths: Sequence[Path]) -> list[str]:
-    """The files' names if they differ, and else their paths below the folder that they share."""
-    if len({path.name for path in paths}) == len(paths):
-        return [path.name for path in paths]
-    shared = shared_depth(paths)
-    return [str(Path(*path.parts[shared:])) for path in paths]
+    """Short names that tell the scans apart: without the folders and the ending that all share."""
+    names = [path.name for path in paths]
+    if len(set(names)) < len(names):
+        shared = shared_depth(paths)
+        names = [Path(*path.parts[shared:]).as_posix() for path in paths]
+    words = [re.split(r"(?=[_/.])", name) for name in names]
+    while all(len(own) > 1 and own[-1] == words[0][-1] for own in words):
+        words = [own[:-1] for own in words]
+    return ["".join(own) for own in words]
 
 
 def _link(text: str, target: str) -> Markup:

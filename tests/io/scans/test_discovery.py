@@ -41,3 +41,13 @@ def test_water_is_found_beside_a_raw_file_only(write, tmp_path):
     (tmp_path / "scan.h2o").touch()
     assert companion_water(raw).samefile(tmp_path / "scan.h2o")
     assert companion_water(write("rda")) is None
+
+
+def test_a_subject_with_one_dicom_series_hides_no_other_and_copies_stay_out(write, tmp_path):
+    folders = [tmp_path / name for name in ("s1", "s2", "converted")]
+    for folder in folders:
+        folder.mkdir()
+    write("dicom", folders[0])
+    other = write("rda", folders[1])
+    write("nifti", folders[2])
+    assert find_scans([tmp_path]) == [folders[0], other]

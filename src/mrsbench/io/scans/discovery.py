@@ -28,7 +28,7 @@ _BY_SUFFIX: dict[str, Format] = {
     ".h2o": "raw",
 }
 _DATA_OF_HEADER = {".spar": ".sdat", ".list": ".data"}
-_IN_VENDOR_FOLDER = ("fid", "rawdata.job0", "method", "acqp", "procpar")
+_IN_VENDOR_FOLDER = ("fid", "ser", "rawdata.job0", "method", "acqp", "procpar")
 # Newer files start with a zero and a count of measurements, older ones with their first header.
 _TWIX_START = re.compile(rb"\0{4}[\x01-\x40]\0{3}|.{8}Config", re.DOTALL)
 _SNIFFED_BYTES = 8192

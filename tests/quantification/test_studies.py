@@ -1,0 +1,192 @@
+"""From a study's tree to its pairs, tables and report."""
+
+import json
+import re
+from urllib.parse import unquote
+
+import nibabel
+import numpy as np
+import pytest
+import torch
+
+from mrsbench import InputError
+from mrsbench.io.scans import read_scan
+from mrsbench.quantification import study
+from mrsbench.quantification.inputs import Options
+from mrsbench.quantification.spectra import Quantifier
+from mrsbench.reports.cohort_figures import Measure
+
+BIDS = "sub-{0}/mrs/sub-{0}_{1}.nii"
+
+
+def plan(lab, table=None, **options):
+    """The jobs of the lab's folder, by their scans' names within it."""
+    if table is not None:
+        (lab.folder / "table.csv").write_text(table)
+    found = study.plan_study([lab.folder], Options(**options), table and lab.folder / "table.csv")
+    return {job.path.relative_to(lab.folder).as_posix(): job for job in found.jobs}
+
+
+@pytest.mark.parametrize(
+    ("pairs", "spare"),
+    [
+        (
+            {"s1_act.nii": "s1_ref.nii", "s2_act.nii": None, "s11_act.nii": "s11_ref.nii"},
+            ["s3_ref"],
+        ),
+        ({"a/svs.nii": "a/svs_w.nii", "b/Metab1.nii": "b/Water1.nii"}, []),
+        ({"metab/s1.nii": "water/s1.nii", "metab/s2.nii": "water/s2.nii"}, []),
+        ({"a/5_press.nii": "a/6_press_noWS.nii", "b/7_press.nii": "b/8.nii"}, []),
+        ({"a/pressRef.nii": None, "a/water_suppressed.nii": None}, []),
+        (
+            {
+                BIDS.format(1, "voi-acc_svs"): BIDS.format(1, "voi-acc_acq-conc_mrsref"),
+                BIDS.format(1, "voi-pcc_svs"): None,
+                BIDS.format(2, "run-1_svs"): BIDS.format(2, "run-1_mrsref"),
+                BIDS.format(2, "run-2_svs"): BIDS.format(2, "run-2_mrsref"),
+                BIDS.format(3, "run-1_svs"): BIDS.format(3, "mrsref"),
+                BIDS.format(3, "run-2_svs"): BIDS.format(3, "mrsref"),
+            },
+            ["sub-1/mrs/sub-1_voi-acc_acq-ecc_mrsref", "derivatives/sub-1_svs"],
+        ),
+    ],
+)
+def test_each_scan_gets_its_own_water_or_none(lab, pairs, spare):
+    for scan in pairs:
+        lab.scan(scan)
+    for water in [*filter(None, pairs.values()), *(f"{name}.nii" for name in spare)]:
+        lab.water(water)
+    jobs = plan(lab)
+    assert {name: job.options.water for name, job in jobs.items()} == {
+        scan: water and lab.folder / water for scan, water in pairs.items()
+    }
+    assert not any(job.options.water_flags for job in jobs.values())
+
+
+def test_a_bids_sidecar_wins_over_names(lab):
+    scan = lab.scan(BIDS.format(1, "acq-a_svs"))
+    waters = [lab.water(BIDS.format(1, f"acq-{label}_mrsref")) for label in "ab"]
+    stated = {"ReferenceSignal": f"bids::{BIDS.format(1, 'acq-b_mrsref')}"}
+    scan.with_suffix(".json").write_text(json.dumps(stated))
+    assert [job.options.water for job in plan(lab).values()] == [waters[1]]
+
+
+def test_a_folder_with_scans_is_not_searched_deeper_and_says_so(lab):
+    for name in ("s1/a.nii", "s1/converted/a.nii"):
+        lab.scan(name)
+    (lab.folder / "loop").symlink_to(lab.folder)
+    assert [job.path.parent.resolve().name for job in plan(lab).values()] == ["s1"]
+    assert "converted were passed over" in study.plan_study([lab.folder / "s1"], Options()).notes[0]
+
+
+def test_one_water_for_several_subjects_is_flagged(lab):
+    for subject in (1, 2):
+        lab.scan(BIDS.format(subject, "svs"))
+    waters = [lab.water(BIDS.format(subject, "mrsref")) for subject in (1, 2)]
+    jobs = plan(lab, water=waters[0]).values()
+    assert [job.options.water_flags for job in jobs] == [("water_shared",)] * 2
+
+
+def test_a_table_gives_water_and_tissue_by_subject_or_file(lab):
+    for name in ("s01/a.nii", "s02/a.nii", "s11/a.nii"):
+        lab.scan(name)
+    water = lab.water("elsewhere/17.nii")
+    table = (
+        "Subject;File;Water;GM;WM;CSF\nS1;;elsewhere\\17.nii;0,5;0,3;0,2\n;s02/a.nii;;70%;30%;0\n"
+    )
+    first, second, third = (job.options for job in plan(lab, table).values())
+    assert (first.water, first.scaling.tissue) == (water, (0.5, 0.3, 0.2))
+    assert (second.water, second.scaling.tissue) == (None, (0.7, 0.3, 0))
+    assert [o.water_flags for o in (first, second, third)] == [(), (), ("tissue_assumed",)]
+    mistakes = {
+        "s7,0.5,0.5,0": "line 2: s7 is not among the scans",
+        "s1,50,30,20": "line 2: the table takes the fractions",
+        "s1,0.5,0.5,": "all of gm, wm and csf",
+        "s1,0.5,half,0": "half, is neither a number nor a file",
+        "s1,1,0,0\ns01,1,0,0": "line 3 are both for",
+    }
+    for row, message in mistakes.items():
+        with pytest.raises(InputError, match=message):
+            plan(lab, f"subject,gm,wm,csf\n{row}\n")
+
+
+def test_an_interrupted_study_goes_on_and_scales_each_subject_by_its_own_water(
+    lab, brain, monkeypatch, capsys, undrawn_pages
+):
+    for subject, gain in enumerate((1, 1.5, 2, 1), start=1):
+        day = {"SpectrometerFrequency": [123.2 + 1e-5 * subject]}
+        lab.scan(f"study/{BIDS.format(subject, 'svs')}", gain * brain.fid(), **day)
+        water = lab.water(f"study/{BIDS.format(subject, 'mrsref')}", gain, **day)
+    water.write_bytes(water.read_bytes()[:2000])
+    quantified, fitters = [], []
+
+    def interrupted_once(path, *arguments, run=study.quantify_file):
+        quantified.append(path.name[4])
+        if len(quantified) == 3:
+            raise KeyboardInterrupt
+        return run(path, *arguments)
+
+    def counted(*arguments):
+        fitters.append(Quantifier(*arguments))
+        return fitters[-1]
+
+    monkeypatch.setattr(study, "quantify_file", interrupted_once)
+    monkeypatch.setattr("mrsbench.quantification.scans.Quantifier", counted)
+    with pytest.raises(SystemExit):
+        lab.command(lab.folder / "study")
+    lab.water(f"study/{BIDS.format(2, 'mrsref')}", 1.5)
+    wide = lab.command(lab.folder / "study")["wide"]
+
+    # The second is done again as its water changed, and the last without its damaged water.
+    assert "".join(quantified) == "123" + "2344"
+    assert len(fitters) == 2
+    assert "sub-2_svs.nii  water: sub-2_mrsref.nii" in capsys.readouterr().out
+    assert [(row["subject"], row["flags"]) for row in wide[2:]] == [
+        ("3", ""),
+        ("4", "water_unusable"),
+    ]
+    assert [float(row["tCr_mmol_per_l"]) for row in wide[:3]] == pytest.approx([8.5] * 3, rel=0.05)
+    assert float(wide[3]["tNAA_ratio_tcr"]) == pytest.approx(12.3 / 8.5, rel=0.05)
+    out = lab.folder / "out"
+    assert not list(out.glob(".*"))
+    links = set(re.findall(r'href="(.*?)"', (out / "report.html").read_text("utf-8")))
+    assert {out / unquote(link) for link in links} == set(out.glob("*/*.html"))
+    assert len(links) == 4
+
+
+def test_a_series_gives_a_row_a_block_and_its_spectra_on_request(lab, brain, undrawn_pages):
+    glutamate = [10, 10, 12, 12, 10, 10, 12, 12, 10]
+    fids = torch.stack([brain.fid(ppm=4.7, seed=i, Glu=mm) for i, mm in enumerate(glutamate)])
+    scan = lab.scan("a.nii", 1000 * fids)
+    wide = lab.command(scan, "--block", 2, "--water", lab.water(size=1000), "--save-spectra")[
+        "wide"
+    ]
+    found = np.array([float(row["Glu_mmol_per_l"]) for row in wide])
+    assert found / found[0] == pytest.approx([1, 1.2, 1, 1.2], abs=0.05)
+
+    saved = lab.folder / "out" / "spectra"
+    processed = read_scan(saved / "processed.nii.gz").fids[:, 0, 0]
+    assert (processed[0] - 1000 * brain.fid(0)).norm() < 0.3 * processed[0].norm()
+    curves = np.genfromtxt(saved / "curves.csv", delimiter=",", names=True)
+    assert set(curves["spectrum"]) == {0, 1, 2, 3}
+    assert curves["ppm"][curves["NAA"].argmax()] == pytest.approx(2.01, abs=0.01)
+    assert curves["residual"].std() < 0.05 * curves["data"].std()
+    assert "out/spectra/processed.nii.gz" not in plan(lab)
+    with pytest.raises(InputError, match="only 9 separate transients"):
+        lab.quantify(scan, block=10)
+
+
+def test_a_volume_of_blocks_gives_maps_and_curves_with_further_axes(lab, brain, undrawn_pages):
+    fids = torch.stack([brain.fid(NAA=mm, NAAG=0) for mm in (4, 6, 8, 10)])
+    lab.command(lab.scan("a.nii", fids, (2, 1, 1)), "--block", 1, "--save-spectra")
+    ratios = nibabel.load(lab.folder / "out/maps/ratio_tcr/tNAA.nii.gz").get_fdata()
+    assert 8.5 * ratios[:, 0, 0] == pytest.approx(np.array([[4, 6], [8, 10]]), abs=0.5)
+    ppm = np.loadtxt(lab.folder / "out/spectra/ppm.csv", skiprows=1)
+    assert nibabel.load(lab.folder / "out/spectra/fit.nii.gz").shape == (2, 1, 1, 2, len(ppm))
+
+
+def test_outliers_are_far_from_the_others_and_on_the_bad_side():
+    snr = np.array([100, 104, 96, 101, np.nan, 99, 30, 200, 110])
+    assert Measure("SNR", snr, 0, worse=-1).outliers() == [6]
+    assert Measure("NAA", snr, 0).outliers() == [7, 6]
+    assert Measure("NAA", snr[5:], 0).outliers() == []
