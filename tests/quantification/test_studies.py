@@ -2,6 +2,7 @@
 
 import json
 import re
+from pathlib import Path
 from urllib.parse import unquote
 
 import nibabel
@@ -13,6 +14,7 @@ from mrsbench import InputError
 from mrsbench.io.scans import read_scan
 from mrsbench.quantification import study
 from mrsbench.quantification.inputs import Options
+from mrsbench.quantification.names import Subjects
 from mrsbench.quantification.spectra import Quantifier
 from mrsbench.reports.cohort_figures import Measure
 
@@ -108,6 +110,12 @@ def test_a_table_gives_water_and_tissue_by_subject_or_file(lab):
     for row, message in mistakes.items():
         with pytest.raises(InputError, match=message):
             plan(lab, f"subject,gm,wm,csf\n{row}\n")
+
+
+def test_a_subjects_number_is_not_taken_for_a_series_number():
+    paths = [Path(f"2024/study/P{number:02}_press_2_act.SDAT") for number in (1, 2, 12)]
+    subjects = Subjects(paths)
+    assert subjects.scans_of("2") == subjects.scans_of("p2") == [paths[1]]
 
 
 def test_an_interrupted_study_goes_on_and_scales_each_subject_by_its_own_water(

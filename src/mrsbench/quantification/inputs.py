@@ -121,6 +121,8 @@ class OpenScan:
         self.relaxation = options.scaling.metabolite_times(
             self.acquisition.field_tesla, scan.header.species, self.basis.names
         )
+        if options.correct_ratios:
+            self._require_te("correcting ratios")
         self.rows = torch.arange(len(scan.fids))
         if options.mask is not None:
             self.rows = self.rows[self._by_spectrum(masked_voxels(scan, options.mask, self.notes))]
@@ -196,6 +198,7 @@ class OpenScan:
         return basis.resampled(self.acquisition)
 
     def _take_water(self, scan: Scan) -> None:
+        self._require_te("water scaling")
         scaling, timing = self.options.scaling, self.timing
         water = self.water = WaterReference(scan, self.scan, self.acquisition, self.options.header)
         self.notes += water.notes
@@ -216,6 +219,10 @@ class OpenScan:
         given = (scaling.water_t1_ms, scaling.water_t2_ms, self.relaxation.t1_ms)
         if scaling.is_phantom and not all((*given, self.relaxation.t2_ms)):
             self._raise("relaxation_unknown")
+
+    def _require_te(self, purpose: str) -> None:
+        if self.acquisition.sequence != "fid" and not self.acquisition.te_ms:
+            raise InputError(f"{purpose} needs the echo time; give --te-ms")
 
     def _water_of(self, rows: Tensor) -> WaterScan | None:
         return None if self.water is None else self.water.of(rows // self._blocks, self.device)

@@ -36,17 +36,27 @@ def bids_entities(path: Path) -> dict[str, str]:
     return entities if "sub" in entities else {}
 
 
-def is_of_subject(path: Path, subject: str) -> bool:
-    """Whether a folder or the name in `path` holds `subject` as whole words; 1 stands for 01."""
+class Subjects:
+    """Finds a subject's scans by their paths, below the folders that all of them share."""
 
-    def spelled(text: str) -> str:
-        words = _WORD.findall(_folded(text))
-        return f" {' '.join(str(int(word)) if word.isdecimal() else word for word in words)} "
+    def __init__(self, paths: Sequence[Path]) -> None:
+        self._paths, shared = paths, shared_depth(paths)
+        self._spelled = {
+            path: _spelled(f"sub {entities['sub']}" if entities else "/".join(path.parts[shared:]))
+            for path in paths
+            for entities in [bids_entities(path)]
+        }
 
-    if entities := bids_entities(path):
-        label = spelled(entities["sub"])
-        return spelled(subject) in (label, f" sub{label}")
-    return any(spelled(subject) in spelled(stem(part)) for part in path.parts)
+    def scans_of(self, subject: str) -> list[Path]:
+        """Those whose path holds `subject` as whole words, in which 1 stands for 01.
+
+        A bare number must be a path's first, as later ones count sessions and series.
+        """
+        words = _spelled(subject)
+        start = r"^\D*" if words.strip().isdecimal() else ""
+        pattern = re.compile(start + re.escape(words))
+        found = [path for path, own in self._spelled.items() if pattern.search(own)]
+        return found or [path for path in self._paths if subject in path.absolute().parts]
 
 
 def shared_depth(paths: Sequence[Path]) -> int:
@@ -67,3 +77,8 @@ def _words(name: str) -> list[str]:
 
 def _folded(text: str) -> str:
     return unicodedata.normalize("NFC", text).casefold()
+
+
+def _spelled(text: str) -> str:
+    words = (str(int(w)) if w.isdecimal() else w for w in _WORD.findall(_folded(text)))
+    return f" {' '.join(words)} "

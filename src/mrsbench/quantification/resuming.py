@@ -33,6 +33,7 @@ _STORED_TYPES: list[Any] = [
     Transients,
     type(Path()),
 ]
+_DAMAGED = (OSError, EOFError, RuntimeError, ValueError, AttributeError, pickle.UnpicklingError)
 _BESIDE_A_SCAN = (".sdat", ".spar", ".list", ".h2o")
 
 
@@ -48,8 +49,7 @@ class Finished:
 
     def get(self, job: Job) -> Result | None:
         """The stored result, or None if there is none or it is damaged."""
-        damaged = (OSError, EOFError, RuntimeError, ValueError, pickle.UnpicklingError)
-        with suppress(*damaged), torch.serialization.safe_globals(_STORED_TYPES):
+        with suppress(*_DAMAGED), torch.serialization.safe_globals(_STORED_TYPES):
             result, affine = torch.load(self._file(job), weights_only=True)
             return replace(result, affine=None if affine is None else affine.numpy())
         return None

@@ -10,7 +10,7 @@ from mrsbench.io.scans.discovery import find_scans, identity, passed_over
 from mrsbench.io.subject_table import SubjectRow, read_subject_table
 from mrsbench.quantification.inputs import Options, Setups
 from mrsbench.quantification.models import ModelChoice
-from mrsbench.quantification.names import bids_entities, is_of_subject, shared_depth
+from mrsbench.quantification.names import Subjects, bids_entities
 from mrsbench.quantification.pairing import pair, same_session, split_waters, survey
 from mrsbench.quantification.result import Failure, Result
 from mrsbench.quantification.scans import Progress, quantify_file
@@ -79,7 +79,8 @@ def plan_study(
     if len(found) > 1:
         jobs, spare = _paired(jobs, paths, progress)
     jobs = _with_shared_water(_with_rows(jobs, rows))
-    if spare := [path for path in spare if all(path != job.options.water for job in jobs)]:
+    used = {job.options.water for job in jobs}
+    if spare := [path for path in spare if path not in used]:
         notes.append(f"Water scans that were not used: {_some(spare)}.")
     subjects = {bids_entities(job.path).get("sub") for job in jobs}
     if options.scaling.tissue_images and len(subjects - {None}) > 1:
@@ -110,12 +111,13 @@ def _paired(
 
 def _with_rows(jobs: list[Job], rows: Sequence[SubjectRow]) -> list[Job]:
     by_file = {identity(job.path): job.path for job in jobs}
+    subjects = Subjects([job.path for job in jobs])
     row_of: dict[Path, SubjectRow] = {}
     for row in rows:
         if row.file is not None:
             paths = [path] if (path := by_file.get(identity(row.file))) else []
         else:
-            paths = _of_subject([job.path for job in jobs], str(row.subject))
+            paths = subjects.scans_of(str(row.subject))
         if not paths:
             raise InputError(
                 f"{row.where}: {row.file or row.subject} is not among the scans that were given; "
@@ -126,13 +128,6 @@ def _with_rows(jobs: list[Job], rows: Sequence[SubjectRow]) -> list[Job]:
                 raise InputError(f"{earlier.where} and {row.where} are both for {path}; keep one")
     with_tissue = any(row.tissue for row in rows)
     return [_with_row(job, row_of.get(job.path), with_tissue) for job in jobs]
-
-
-def _of_subject(paths: Sequence[Path], subject: str) -> list[Path]:
-    """The folders that all paths share say nothing of a subject, unless they are its own."""
-    shared = shared_depth(paths)
-    found = [path for path in paths if is_of_subject(Path(*path.parts[shared:]), subject)]
-    return found or [path for path in paths if subject in path.absolute().parts]
 
 
 def _with_row(job: Job, row: SubjectRow | None, others_have_tissue: bool) -> Job:

@@ -56,8 +56,6 @@ class WaterReference:
 
     def __init__(self, water: Scan, scan: Scan, acquisition: Acquisition, given: Header) -> None:
         """`acquisition` is the scan's, and `given` holds the flags that override its header."""
-        if acquisition.sequence != "fid" and not acquisition.te_ms:
-            raise InputError("water scaling needs the echo time; give --te-ms")
         header = _water_header(water.header, scan.header, given)
         water = repair_sampling(water, header, like=scan.repairs or Repairs())
         self._fids = water.fids

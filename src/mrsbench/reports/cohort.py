@@ -23,6 +23,7 @@ from mrsbench.reports.pages import Section, Table, number, write_page
 PAGES_FOLDER = "report_pages"
 _MAIN = ("tNAA", "tCr", "tCho", "mI", "Glx")
 _UNITS = {"mmol_per_l": "mmol/L", "ratio_tcr": "ratio to tCr"}
+_SUFFIXES = {"mmol_per_l": " mmol/L", "ratio_tcr": " / tCr"}
 _MOST_FAILURES_SHOWN = 10
 _MOST_ROWS_PRINTED = 30
 
@@ -52,9 +53,7 @@ def write_report(
     amounts = {quantity: _amounts(results, quantity) for quantity in _UNITS}
     amounts = {quantity: measures for quantity, measures in amounts.items() if measures}
     quality = _quality(results)
-    watched = {
-        f"{m.title}, {_UNITS[q]}": m for q in amounts for m in amounts[q] if m.title in _MAIN
-    }
+    watched = {m.title + _SUFFIXES[q]: m for q in amounts for m in amounts[q] if m.title in _MAIN}
     sections = [
         _summary(results, failures, notes),
         *(
@@ -210,21 +209,21 @@ def _outliers(measures: Mapping[str, Measure], links: Sequence[str]) -> Section:
 
 def _scan_table(results: Sequence[Result], links: Sequence[str]) -> Table:
     shown = {
-        f"{measure.title}{suffix}": measure
-        for quantity, suffix in (("mmol_per_l", " mmol/L"), ("ratio_tcr", "/tCr"))
+        measure.title + suffix: measure
+        for quantity, suffix in _SUFFIXES.items()
         for measure in _amounts(results, quantity)
         if measure.title in _MAIN
     } | {measure.title: measure for measure in _quality(results)[:2]}
     rows = [
         [
             link,
+            " ".join(scans.flag_counts(result)),
             *(measure.cell(index) for measure in shown.values()),
             str(int(result.transients.corrupted.sum())),
-            " ".join(scans.flag_counts(result)),
         ]
         for index, (link, result) in enumerate(zip(links, results, strict=True))
     ]
-    return Table(["Scan", *shown, "Dropped", "Flags"], rows)
+    return Table(["Scan", "Flags", *shown, "Dropped"], rows)
 
 
 def _labels(paths: Sequence[Path]) -> list[str]:

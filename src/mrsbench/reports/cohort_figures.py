@@ -21,6 +21,8 @@ _SD_PER_MAD = 1.4826
 _FEWEST_FOR_OUTLIERS = 5
 _MOST_NAMED = 5
 _LONGEST_LABEL = 36
+# A line of text, as a share of a panel's height.
+_LINE_SHARE = 0.06
 _OVERLAY_POINTS = 800
 
 
@@ -44,11 +46,14 @@ class Measure:
         """The scans that lie far from the median, the furthest first."""
         if len(self.known) < _FEWEST_FOR_OUTLIERS:
             return []
-        median = np.median(self.known)
-        sd = _SD_PER_MAD * np.median(np.abs(self.known - median))
-        deviation = np.nan_to_num(self.values - median)
+        # Figures of quality vary by factors: on a linear scale no SNR could be far enough below.
+        in_logs = bool(self.worse) and self.known.min() > 0
+        values = np.log(self.values) if in_logs else self.values
+        median = np.nanmedian(values)
+        sd = _SD_PER_MAD * np.nanmedian(np.abs(values - median))
+        deviation = np.nan_to_num(values - median)
         deviation = self.worse * deviation if self.worse else np.abs(deviation)
-        far = deviation > max(_OUTLIER_SDS * sd, _OUTLIER_SHARE * abs(median))
+        far = deviation > max(_OUTLIER_SDS * sd, _OUTLIER_SHARE * (1 if in_logs else abs(median)))
         return [int(scan) for scan in np.argsort(-deviation) if far[scan]]
 
 
@@ -103,17 +108,16 @@ def overlay_figure(results: Sequence[Result]) -> Figure:
 
 
 def _name(panel: Axes, measure: Measure, scans: Sequence[int], labels: Sequence[str]) -> None:
-    """Write each name beside its point, moved clear of the one above it."""
-    top = panel.get_ylim()[1]
-    line, highest = 0.065 * top, top
-    for scan in sorted(scans, key=lambda scan: -measure.values[scan]):
+    """Write each name beside its point, moved towards the median if another is in its way."""
+    line, free = _LINE_SHARE * panel.get_ylim()[1], np.inf
+    for scan in scans:
         value, left = measure.values[scan], scan > len(labels) / 2
-        highest = min(value, highest - line)
+        free = min(measure.worse * value, free - line)
         label = labels[scan]
         panel.annotate(
             label if len(label) <= _LONGEST_LABEL else f"{label[: _LONGEST_LABEL - 1]}…",
             (scan + 1, value),
-            (scan + 1 + (-0.04 if left else 0.04) * len(labels), highest),
+            (scan + 1 + (-0.04 if left else 0.04) * len(labels), measure.worse * free),
             ha="right" if left else "left",
             va="center",
             fontsize=7,

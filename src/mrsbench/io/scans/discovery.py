@@ -1,5 +1,6 @@
 """Which files and folders are scans, and of which format."""
 
+import os
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -87,7 +88,11 @@ def partner(path: Path, suffix: str) -> Path | None:
         if path.with_suffix(case).is_file():
             return path.with_suffix(case)
     wanted = (path.stem + suffix).lower()
-    return next((other for other in path.parent.glob("*") if other.name.lower() == wanted), None)
+    try:
+        names = os.listdir(path.parent)  # noqa: PTH208 (ten times as fast, in a study's large folder)
+    except OSError:
+        return None
+    return next((path.parent / name for name in names if name.lower() == wanted), None)
 
 
 def format_of(path: Path) -> Format | None:
