@@ -15,9 +15,9 @@ _COLUMNS = {
     "file": ("scan", "filename"),
     "subject": ("participantid", "participant", "subjectid"),
     "water": ("waterfile", "waterscan", "ref"),
-    "gm": ("fgm", "greymatter", "graymatter"),
-    "wm": ("fwm", "whitematter"),
-    "csf": ("fcsf",),
+    "gm": ("fgm", "gmfraction", "greymatter", "graymatter"),
+    "wm": ("fwm", "wmfraction", "whitematter"),
+    "csf": ("fcsf", "csffraction"),
     "mask": (),
 }
 _KEYS = {"file", "subject"}

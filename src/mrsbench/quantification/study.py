@@ -45,7 +45,7 @@ class Job:
 
 @dataclass(frozen=True)
 class Study:
-    """`notes` tell of files that were found and not used."""
+    """`notes` tell what a table gave, and which files were not used."""
 
     jobs: list[Job]
     notes: list[str]
@@ -72,6 +72,10 @@ def plan_study(
         for folder in paths
         if folder.is_dir() and (skipped := passed_over(folder, found))
     ]
+    if rows:
+        parts = ("water", "tissue", "mask")
+        counts = (f"{part} in {sum(bool(getattr(row, part)) for row in rows)}" for part in parts)
+        notes.append(f"{table} has {len(rows)} rows, and gives {', '.join(counts)}.")
     listed = {identity(row.water) for row in rows if row.water}
     found = [path for path in found if identity(path) not in listed] or found
     jobs = [Job(path, options, _GIVEN if options.water else None) for path in found]

@@ -87,7 +87,7 @@ def _section(result: Result) -> Section:
             [name, *(number(ms, 0) if ms else "" for ms in pair)]
             for name, pair in result.relaxation_ms.items()
         ]
-        methods.append(Table(["Relaxation", "T1 ms", "T2 ms"], times))
+        methods.append(Table(["Relaxation corrected for", "T1 ms", "T2 ms"], times))
     tables = [metabolite_table(result), *methods]
     return Section(str(result.file), text, list(warnings_of(result)), figures, tables)
 
