@@ -39,6 +39,9 @@ def plan(lab, table=None, **options):
         ({"a/svs.nii": "a/svs_w.nii", "b/Metab1.nii": "b/Water1.nii"}, []),
         ({"metab/s1.nii": "water/s1.nii", "metab/s2.nii": "water/s2.nii"}, []),
         ({"a/5_press.nii": "a/6_press_noWS.nii", "b/7_press.nii": "b/8.nii"}, []),
+        ({"p.v1/act.nii": "p.v1/ref.nii", "p.v2/act.nii": None}, []),
+        ({"MET/act.nii": "MET/ref.nii", "WS/act.nii": "WS/ref.nii"}, []),
+        ({"MET_act.nii": "MET_ref.nii", "WS_act.nii": "WS_ref.nii"}, []),
         ({"a/pressRef.nii": None, "a/water_suppressed.nii": None}, []),
         (
             {

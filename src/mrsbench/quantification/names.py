@@ -10,7 +10,9 @@ _WATER_WORD = re.compile(
     r"w|wat|water|h2o|(w|water|mrs)?ref|reference|unsup(p|pressed)?|no?ws|wsoff|ecc"
 )
 _METABOLITE_WORD = re.compile(r"act|met(ab(olite)?s?)?|svs|mrsi|unloc|ws(on)?|sup(p|pressed)?")
-_SUFFIX = re.compile(r"(\.nii\.gz|\.[a-z][a-z0-9]{0,4}|\.7)$", re.IGNORECASE)
+_SUFFIX = re.compile(
+    r"\.(nii|nii\.gz|rda|dcm|ima|dat|sdat|spar|data|list|7|fid|raw|h2o|txt)$", re.IGNORECASE
+)
 _WORD = re.compile(r"h2o|\d+|[^\W\d_]+")
 _NOT_SUPPRESSED = re.compile(r"(?<![a-z])(no|non|not|un)[\W_]?(water[\W_]?)?(ws|sup[a-z]*)")
 _SUPPRESSED = re.compile(r"water[\W_]?sup[a-z]*|resid[a-z]*[\W_]?water")
@@ -66,7 +68,7 @@ def shared_depth(paths: Sequence[Path]) -> int:
 
 
 def stem(name: str) -> str:
-    """A file's name without its suffix, of which `.nii.gz` is one."""
+    """A name without a scan's suffix. Any other, as in `p01.v2`, tells scans apart and stays."""
     return _SUFFIX.sub("", name)
 
 

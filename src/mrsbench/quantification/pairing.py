@@ -7,6 +7,7 @@ import json
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from difflib import SequenceMatcher
 from pathlib import Path
 
 import numpy as np
@@ -125,7 +126,7 @@ def same_session(paths: Iterable[Path]) -> bool:
     paths = list(paths)
     sessions = {_session(path) for path in paths}
     in_bids = len(sessions) == 1 and None not in sessions
-    return in_bids or len({pairing_key(path) for path in paths}) == 1
+    return in_bids or len({(path.parent, stem(path.name)) for path in paths}) == 1
 
 
 def _session(path: Path) -> tuple[str, str | None] | None:
@@ -160,15 +161,17 @@ def _same_prescription(scan: Survey, water: Survey) -> bool:
 def _best(scan: Survey, waters: Sequence[Survey]) -> Path:
     """The water also serves for coils and eddy currents, so the most alike one is taken."""
 
-    def distance(water: Survey) -> tuple[bool | int, ...]:
+    def distance(water: Survey) -> tuple[float, ...]:
         ours, theirs = bids_entities(scan.path).items(), bids_entities(water.path).items()
         return (
+            water.path.parent != scan.path.parent,
             water.format != scan.format,
             same_voxel(scan.affine, water.affine) is False,
             ("acq", "ecc") in theirs,
             len(_differences(scan, water)),
             -len(ours & theirs),
             water.te_ms != scan.te_ms,
+            -SequenceMatcher(None, scan.path.name, water.path.name).ratio(),
         )
 
     return min(waters, key=distance).path
