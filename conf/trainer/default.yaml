@@ -1,6 +1,6 @@
 # Arguments of Lightning's Trainer. Add any other with +, as in +trainer.gradient_clip_val=1.
 default_root_dir: ${hydra:runtime.output_dir}
-accelerator: auto
+accelerator: auto # a CUDA GPU if one works, else the CPU
 devices: 1
 num_nodes: 1
 strategy: auto

@@ -13,12 +13,17 @@ import lightning
 import pytest
 import torch
 import torch.fx.experimental._config
+from lightning.pytorch.accelerators import CPUAccelerator
+from lightning.pytorch.callbacks import LambdaCallback
+from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from mrsbench.cli.config import CONFIG_DIR, build, compose
 from mrsbench.simulation.simulator import Simulator
+from mrsbench.training.callbacks import Progress
+from mrsbench.training.tracking import CsvLogger
 
 META = torch.device("meta")
 # These may take their indices, or their source, from the CPU.
@@ -186,6 +191,34 @@ def test_a_step_keeps_to_its_device_and_never_waits_for_it(model, data_of):
     method.to(META).train().zero_grad()
     require_no_sync(lambda: method.loss(batch).backward())
     assert any(weight.grad is not None and weight.grad.is_meta for weight in method.parameters())
+
+
+class MetaAccelerator(CPUAccelerator):
+    def setup_device(self, device):
+        assert device == META
+
+
+def test_the_training_loop_never_waits_between_its_logs(data_of, tmp_path):
+    """With a fixed training set, whose batches come from the CPU."""
+    data = data_of("human3t", "data.train_size=16", "data.batch_size=4", "data.epoch_size=16")
+    config = compose("train", ["model=intact", "data=human3t", "model.optimizer.name=sgd"])
+    after_each_step = []
+    noting = LambdaCallback(on_train_batch_end=lambda *_: after_each_step.append(syncs.copy()))
+    trainer = lightning.Trainer(
+        accelerator=MetaAccelerator(),
+        strategy=SingleDeviceStrategy(META),
+        callbacks=[Progress(), noting],
+        logger=CsvLogger(tmp_path),
+        max_epochs=1,
+        limit_val_batches=0,
+        enable_checkpointing=False,
+        enable_model_summary=False,
+    )
+    method = build(config.model, "model", data.task, 0).to(META)
+    with counted_syncs() as syncs:
+        trainer.fit(method, datamodule=data)
+    assert len(after_each_step) == 4
+    assert not after_each_step[-1] - after_each_step[0]
 
 
 def test_the_fit_keeps_to_its_device(data_of):

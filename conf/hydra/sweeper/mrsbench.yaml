@@ -3,6 +3,7 @@ _target_: hydra_plugins.mrsbench_sweeper.MrsbenchSweeper
 params: {}
 n_trials: 30 # in the whole study, over all workers and restarts
 n_jobs: null # jobs launched together; null leaves it to the launcher
+defaults_first: true # train the model as it is first, and advise nothing worse
 sampler: tpe # tpe, gp or random
 seed: 0
 startup_trials: 10

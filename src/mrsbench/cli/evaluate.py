@@ -29,7 +29,8 @@ from mrsbench.cli.config import (
     take_path,
 )
 from mrsbench.errors import InputError
-from mrsbench.estimators.base import best_device, load_estimator
+from mrsbench.estimators.base import load_estimator
+from mrsbench.estimators.devices import choose_device
 from mrsbench.evaluation.assessment import assess
 from mrsbench.evaluation.studies.base import Bench, Study
 from mrsbench.io.files import require_new, require_writable
@@ -44,7 +45,7 @@ def main(arguments: list[str]) -> None:
     out = take_path(arguments, "out")
     if not runs:
         raise InputError("run is needed; add run=RUN_DIR")
-    models = [load_estimator(run).to(best_device()) for run in runs]
+    models = [load_estimator(run).to(choose_device()) for run in runs]
     run = runs[0] if runs[0].is_dir() else runs[0].parent
     if not any(argument.startswith("data=") for argument in arguments):
         _offer_trained_data(run)

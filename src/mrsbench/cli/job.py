@@ -23,8 +23,10 @@ from mrsbench.errors import InputError
 from mrsbench.extensions import make_importable
 from mrsbench.schema import parse
 from mrsbench.training.callbacks import Compile, Continuity
-from mrsbench.training.devices import is_first_rank, make_trainer, quieten_lightning
-from mrsbench.training.folder import FolderInUseError, RunFolder
+from mrsbench.training.devices import make_trainer, quieten_lightning
+from mrsbench.training.folder import RunFolder
+from mrsbench.training.locks import FolderInUseError
+from mrsbench.training.ranks import is_first_rank
 from mrsbench.training.run import Run
 
 if TYPE_CHECKING:
@@ -157,6 +159,5 @@ def _record_failure(error: Exception, trial: "Trial | None") -> None:
     elif trial is None:
         print(f"Failed: {error}", file=sys.stderr)
     blameless = is_unwritable(error.__cause__) or isinstance(error, FolderInUseError)
-    # The other ranks also raise when the first one leaves to be requeued.
     if trial and not blameless and is_first_rank():
         trial.fail(describe(error))

@@ -9,6 +9,7 @@ from mrsbench.errors import InputError
 def main(arguments: list[str]) -> None:
     flags = _parser().parse_args(arguments)
 
+    from mrsbench.estimators.devices import choose_device
     from mrsbench.io.files import require_new, require_writable
     from mrsbench.io.scan import Header
     from mrsbench.methods.truncated.files import Restoration, is_raw, load_restoring_model
@@ -19,7 +20,8 @@ def main(arguments: list[str]) -> None:
     require_new(flags.out, "remove it or choose another --out")
     require_writable(flags.out.parent)
     header = Header(flags.frequency_mhz, flags.bandwidth_hz, flags.sequence, flags.te_ms)
-    model = load_restoring_model(flags.model)
+    device = choose_device(flags.device)
+    model = load_restoring_model(flags.model).to(device)
     restoration = Restoration(flags.file, model, header, flags.kept_points)
     restoration.write(flags.out)
 
@@ -49,6 +51,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--model", type=Path, required=True, metavar="RUN_DIR", help="a run of model=fid_unet")
     add("--out", type=Path, required=True, metavar="FILE", help="ends in .nii.gz, .nii or .RAW")
     add("--kept-points", type=int, metavar="N", help="use only the first N points of each FID")
+    add("--device", default="auto", help="auto (a CUDA GPU if one works), cpu, cuda or cuda:N")
 
     add = parser.add_argument_group("acquisition (a flag overrides the file's header)").add_argument
     add("--sequence", choices=["press", "steam", "special", "slaser", "fid"])

@@ -21,7 +21,6 @@ from mrsbench.cli.overrides import key_of, overrides_of, replayable, typed_keys
 from mrsbench.cli.sweeps.space import Space
 from mrsbench.errors import InputError
 from mrsbench.schema import adapted, flattened
-from mrsbench.training.devices import is_first_rank
 from mrsbench.training.folder import (
     INCIDENTAL,
     NAME_KEYS,
@@ -30,6 +29,7 @@ from mrsbench.training.folder import (
     differing,
     essentials,
 )
+from mrsbench.training.ranks import is_first_rank
 
 # Values by their dotted keys.
 Values = Mapping[str, Any]

@@ -31,7 +31,7 @@ def choose_device(name: str = "auto") -> torch.device:
     if name == "cpu":
         return torch.device(name)
     if kind == "mps":
-        raise InputError("a Mac's GPU (mps) lacks 64-bit numbers, which are needed; use the cpu")
+        raise InputError("a Mac's GPU (mps) lacks 64-bit numbers, which mrsbench needs")
     if kind != "cuda" or (colon and not index.isdecimal()):
         raise InputError(f"there is no device {name!r}; use {DEVICE_HELP}")
     if fault := _cuda_fault(int(index or 0)):
@@ -60,8 +60,6 @@ def _cuda_fault(index: int) -> str | None:
         return str(complaints[0].message).splitlines()[0]
     if index >= count:
         return f"torch sees {count} GPU{'s' * (count != 1)}"
-    if int(os.environ.get("LOCAL_RANK", os.environ.get("SLURM_LOCALID", 0))) > 0:
-        return None  # A trial would take memory on the GPU of the node's first task.
     try:
         # A GPU that is too old or too new for this build of torch fails only at its first kernel.
         torch.ones(1, device=torch.device("cuda", index)).add(1).item()

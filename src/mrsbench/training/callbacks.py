@@ -15,19 +15,23 @@ from torch import nn
 from mrsbench.training.devices import quieten_lightning
 from mrsbench.training.tracking import log_outcome
 
-VAL_LOSS = "val/loss"
+TRAIN_LOSS, VAL_LOSS = "train/loss", "val/loss"
 _RECORD = "record/"
 
 
 @dataclass
 class Record:
-    """A training so far, over all its starts. The times are those of the first rank."""
+    """A training so far, over all its starts. The times are those of the first rank.
+
+    `val_loss` is that of the last epoch, or of `best_epoch` if the model has got its weights back.
+    """
 
     epochs: float = 0
     steps: float = 0
     wall_s: float = 0
     cpu_s: float = 0
     val_loss: float | None = None
+    best_epoch: float | None = None
 
     @staticmethod
     def of(trainer: lightning.Trainer) -> "Record":
@@ -35,6 +39,14 @@ class Record:
         metrics = trainer.callback_metrics
         keys = [key for key in metrics if key.startswith(_RECORD)]
         return Record(**{key.removeprefix(_RECORD): float(metrics[key]) for key in keys})
+
+    @staticmethod
+    def put(trainer: lightning.Trainer, **values: float | None) -> None:
+        """Leave these fields for `of`, when training ends. The first value of a field counts."""
+        for name, value in values.items():
+            if value is not None:
+                number = torch.tensor(value, dtype=torch.float64)
+                trainer.callback_metrics.setdefault(_RECORD + name, number)
 
 
 class Stopwatch:
@@ -73,9 +85,7 @@ class Continuity(lightning.Callback):
         trainer.datamodule.first_epoch = int(self._record.epochs)
 
     def on_fit_end(self, trainer: lightning.Trainer, method: Any) -> None:
-        for name, value in asdict(self._record).items():
-            if value is not None:
-                trainer.callback_metrics[_RECORD + name] = torch.tensor(value, dtype=torch.float64)
+        Record.put(trainer, **asdict(self._record))
 
 
 class Progress(TQDMProgressBar):
@@ -88,14 +98,16 @@ class Progress(TQDMProgressBar):
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, method: Any) -> None:
         # Reading them averages over the ranks, so all must do it at the same point.
-        shown = trainer.progress_bar_metrics.items()
+        shown = self.get_metrics(trainer, method).items()
         super().on_train_epoch_end(trainer, method)
         if trainer.is_global_zero and not sys.stdout.isatty():
             losses = "".join(f"  {name} {value:.4g}" for name, value in shown)
             print(f"Epoch {trainer.current_epoch}{losses}", flush=True)
 
     def get_metrics(self, trainer: lightning.Trainer, method: Any) -> dict[str, Any]:
-        return dict(trainer.progress_bar_metrics)
+        # Logged for the bar, the loss would be fetched from the device at every step.
+        loss = trainer.callback_metrics.get(TRAIN_LOSS)
+        return ({} if loss is None else {TRAIN_LOSS: float(loss)}) | trainer.progress_bar_metrics
 
 
 class Preview(lightning.Callback):

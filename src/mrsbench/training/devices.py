@@ -1,21 +1,23 @@
 """The Trainer, with its processes started in the way that is right for where it runs."""
 
 import logging
-import os
 import warnings
 from typing import Any
 
 import lightning
-from lightning.pytorch.plugins.environments import (
-    LightningEnvironment,
-    SLURMEnvironment,
-    TorchElasticEnvironment,
-)
-from lightning.pytorch.utilities import rank_zero_only
+import torch
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from mrsbench.errors import InputError
+from mrsbench.estimators.devices import choose_device
 from mrsbench.training.checkpoints import SafeCheckpoints
+from mrsbench.training.ranks import (
+    ConstantBuffers,
+    Termination,
+    cluster_environment,
+    require_one_task_a_device,
+    started_ranks,
+)
 
 _SPAWNED = {
     "ddp": "ddp_spawn",
@@ -30,6 +32,7 @@ _NEEDLESS_ADVICE = (
     "Checkpoint directory .* exists and is not empty",
     "The dirpath has changed",
     "The `srun` command is available",
+    "GPU available but not used",
     "Consider setting `persistent_workers=True`",
     "module.s. in eval mode at the start of training",
 )
@@ -51,15 +54,13 @@ def make_trainer(**options: Any) -> lightning.Trainer:
             f"trainer.precision={options['precision']} is not supported; use "
             + " or ".join(_PRECISIONS)
         )
-    plugins = [SafeCheckpoints(), *options.pop("plugins", ())]
-    if _srun_tasks() > 1:
-        # Requeueing is left to submitit or sbatch. A requeued run finds its own checkpoint.
-        plugins.append(SLURMEnvironment(auto_requeue=False))
-    elif not TorchElasticEnvironment.detect():
-        plugins.append(LightningEnvironment())
+    options["accelerator"] = accelerator_for(
+        options.get("accelerator", "auto"), options.get("devices", "auto")
+    )
+    plugins = [SafeCheckpoints(), cluster_environment(), *options.pop("plugins", ())]
 
     def trainer(strategy: str) -> lightning.Trainer:
-        callbacks = list(options.get("callbacks", ()))
+        callbacks = [*options.get("callbacks", ()), Termination(), ConstantBuffers()]
         chosen: dict[str, Any] = {"strategy": strategy, "callbacks": callbacks, "plugins": plugins}
         try:
             return lightning.Trainer(**options | chosen)
@@ -68,11 +69,8 @@ def make_trainer(**options: Any) -> lightning.Trainer:
 
     single = trainer(strategy)
     processes, started = single.num_devices * single.num_nodes, started_ranks()
-    if started > 1 and processes != started:
-        raise InputError(
-            f"{started} tasks were started, but trainer.devices times trainer.num_nodes is "
-            f"{processes}; use trainer=ddp with one task a device"
-        )
+    if started > 1:
+        require_one_task_a_device(single.num_devices, single.num_nodes)
     if started > 1 or (processes == 1 and strategy == "auto"):
         return single
     if single.num_nodes > 1:
@@ -82,15 +80,22 @@ def make_trainer(**options: Any) -> lightning.Trainer:
     return trainer(_SPAWNED.get(strategy, _SPAWNED["ddp"]))
 
 
-def started_ranks() -> int:
-    """How many copies of this command srun or torchrun has started."""
-    if TorchElasticEnvironment.detect():
-        return int(os.environ["WORLD_SIZE"])
-    return _srun_tasks()
+def accelerator_for(name: str, devices: Any = 1) -> str:
+    """Lightning's accelerator for `trainer.accelerator=name`, which is never a Mac's GPU.
 
-
-def is_first_rank() -> bool:
-    return getattr(rank_zero_only, "rank", 0) == 0
+    The first GPU is tried out only if it is the one that `devices` asks for, since trying takes
+    some of its memory for good.
+    """
+    if name not in ("auto", "gpu", "cuda", "mps"):
+        return name
+    if name != "mps" and devices != 1 and torch.cuda.is_available():
+        return "cuda"
+    try:
+        return choose_device("cuda" if name == "gpu" else name).type
+    except InputError as error:
+        raise InputError(
+            f"trainer.accelerator={name}: {error}. For the CPU, use trainer=cpu"
+        ) from None
 
 
 def quieten_lightning() -> None:
@@ -99,8 +104,3 @@ def quieten_lightning() -> None:
         logging.getLogger(name).setLevel(logging.WARNING)
     for message in _NEEDLESS_ADVICE:
         warnings.filterwarnings("ignore", message=f".*{message}")
-
-
-def _srun_tasks() -> int:
-    # Lightning reads SLURM_NTASKS, which is also set where a batch script starts one process.
-    return int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) if SLURMEnvironment.detect() else 1

@@ -1,6 +1,5 @@
 """A run's folder: who may write in it, and whether it is new, to be continued or finished."""
 
-import errno
 import json
 import shutil
 from collections.abc import Container, Iterator, Mapping
@@ -10,7 +9,6 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import filelock
 import yaml
 
 from mrsbench.errors import InputError
@@ -20,6 +18,7 @@ from mrsbench.io.tables import write_json
 from mrsbench.reports.run import METRICS_FILE
 from mrsbench.schema import flattened
 from mrsbench.targets import current_target
+from mrsbench.training.locks import FolderInUseError, locked
 
 CONFIG_FILE = "config.yaml"
 CHECKPOINT_FILE = "checkpoints/last.ckpt"
@@ -45,10 +44,6 @@ INCIDENTAL = (
     "trainer.default_root_dir",
     "trainer.strategy",
 )
-
-
-class FolderInUseError(InputError):
-    """Another living process is writing there."""
 
 
 @dataclass(frozen=True)
@@ -116,41 +111,17 @@ class RunFolder:
                 write_text(self.path / CONFIG_FILE, self.config_text())
             yield
 
-    def finish(self, val_loss: float | None, wall_s: float, cpu_s: float) -> None:
-        """The summary is written last, and marks the run as finished."""
+    def finish(
+        self, val_loss: float | None, wall_s: float, cpu_s: float, setup: Mapping[str, Any]
+    ) -> None:
+        """`setup` says what was trained, and where. The summary marks the run as finished."""
         timing = {"training_wall_s": round(wall_s, 2), "training_cpu_s": round(cpu_s, 2)}
-        write_json(self.path / TIMING_FILE, {"format": _FORMAT, **timing})
+        write_json(self.path / TIMING_FILE, {"format": _FORMAT, **timing, **setup})
         write_json(self.path / _SUMMARY_FILE, {"format": _FORMAT, "val_loss": val_loss})
 
     def val_loss(self) -> float | None:
         """Of a finished run."""
         return json.loads((self.path / _SUMMARY_FILE).read_bytes())["val_loss"]
-
-
-@contextmanager
-def locked(folder: Path, name: str = ".lock", wait: bool = False) -> Iterator[None]:
-    """Hold a lock that the system frees however the process ends."""
-    lock = filelock.FileLock(folder / name, blocking=wait, fallback_to_soft=False)
-    try:
-        lock.acquire()
-    except filelock.Timeout:
-        raise FolderInUseError(f"another process is running in {folder}; {_REMEDY}") from None
-    except OSError as error:
-        # Some cluster file systems have no locks, and a run there is still worth having.
-        if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
-            raise
-    try:
-        yield
-    finally:
-        lock.release()
-
-
-def in_use(folder: Path) -> bool:
-    try:
-        with locked(folder):
-            return False
-    except FolderInUseError:
-        return True
 
 
 def essentials(config: Mapping[str, Any]) -> dict[str, Any]:

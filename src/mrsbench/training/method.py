@@ -79,6 +79,10 @@ class Training(lightning.LightningModule, ABC, Generic[M]):
     def conclude(self, data: SpectraData, folder: Path, config: str) -> Outcome:
         """Save, test and report into the run's `folder`, in one process. `config` is YAML text."""
 
+    def weight_count(self) -> int:
+        """How many numbers training changes."""
+        return sum(weight.numel() for weight in self.parameters() if weight.requires_grad)
+
     def on_train_epoch_start(self) -> None:
         # Dropout then differs between ranks, and is the same in a resumed run as in a whole one.
         torch.manual_seed(stream_seed("dropout", self.seed, self.global_rank, self.current_epoch))
@@ -92,11 +96,13 @@ class Training(lightning.LightningModule, ABC, Generic[M]):
 
     def training_step(self, batch: Batch) -> Tensor:
         loss = self.loss(batch)
-        self.log("train/loss", loss, prog_bar=True, batch_size=len(batch))
+        self.log("train/loss", loss, batch_size=len(batch))
         self.log(
             "train/epoch_loss", loss, on_step=False, on_epoch=True, sync_dist=True, batch_size=1
         )
-        self.log("train/learning_rate", self.trainer.optimizers[0].param_groups[0]["lr"])
+        # Lightning would send a plain number to the device, and wait for that.
+        rate = torch.tensor(self.trainer.optimizers[0].param_groups[0]["lr"])
+        self.log("train/learning_rate", rate)
         return loss
 
     def validation_step(self, batch: Batch) -> None:

@@ -6,21 +6,25 @@ import os
 import signal
 import sys
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import lightning
 import torch
 from lightning.pytorch.utilities.exceptions import SIGTERMException
-from torch.multiprocessing import ProcessRaisedException
+from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
 
 from mrsbench.errors import InputError
+from mrsbench.estimators.devices import describe_device
 from mrsbench.estimators.saved import SavedModel
 from mrsbench.training.callbacks import Record, Stopwatch, is_finite
 from mrsbench.training.checkpoints import start_from
 from mrsbench.training.data.base import SpectraData
 from mrsbench.training.folder import RunFolder
 from mrsbench.training.method import Training
+from mrsbench.training.ranks import TERMINATED, is_lost_rank, ready_to_spawn, started_ranks
 from mrsbench.training.tracking import log_outcome, tracked
 
 
@@ -56,6 +60,7 @@ class Run:
             return None
         with folder.taken():
             with tracked(trainer.loggers, folder):
+                print(self._announcement(), flush=True)
                 if folder.checkpoint:
                     print(f"Continuing from {folder.checkpoint}")
                 self._fit()
@@ -67,23 +72,50 @@ class Run:
                     record.val_loss = self._validation_loss()
                 if not is_finite(method) or not math.isfinite(record.val_loss or 0):
                     raise DivergedError("training diverged; lower model.optimizer.learning_rate")
+                if record.best_epoch is not None:
+                    print(f"Keeping epoch {record.best_epoch:.0f}, val/loss {record.val_loss:.4g}")
                 print("Calibrating and testing")
                 outcome = method.conclude(self.data, folder.path, folder.config_text())
                 log_outcome(trainer.loggers, outcome, "test", int(record.steps))
             before = self._preparation
-            folder.finish(
-                record.val_loss, before.wall_s + record.wall_s, before.cpu_s + record.cpu_s
-            )
+            wall_s, cpu_s = before.wall_s + record.wall_s, before.cpu_s + record.cpu_s
+            folder.finish(record.val_loss, wall_s, cpu_s, self._setup(record))
         return record.val_loss
+
+    def _announcement(self) -> str:
+        trainer, name = self.trainer, self.method.settings.name
+        where = describe_device(trainer.strategy.root_device)
+        if not self._has_weights():
+            return f"Running {name}, which has no weights to train, on {where}"
+        limits = {"epoch": trainer.max_epochs or -1, "step": trainer.max_steps}
+        length = " or ".join(f"{n:,} {unit}{'s' * (n > 1)}" for unit, n in limits.items() if n > 0)
+        ranks = f"{trainer.world_size} x " * (trainer.world_size > 1)
+        return (
+            f"Training {name} with {self.method.weight_count():,} weights on {ranks}{where}, "
+            + (f"for up to {length}" if length else "until it is stopped")
+        )
+
+    def _setup(self, record: Record) -> dict[str, Any]:
+        device = self.trainer.strategy.root_device
+        return {
+            "device": device.type,
+            "device_name": describe_device(device),
+            "devices": self.trainer.world_size,
+            "weights": self.method.weight_count(),
+            "epochs": int(record.epochs),
+            "best_epoch": None if record.best_epoch is None else int(record.best_epoch),
+        }
 
     def _fit(self) -> None:
         if not self._has_weights():
             return
         on_interrupt = signal.getsignal(signal.SIGINT)
+        trainer, checkpoint = self.trainer, self.folder.checkpoint
         try:
-            self.trainer.fit(self.method, datamodule=self.data, ckpt_path=self.folder.checkpoint)
+            with ready_to_spawn() if trainer.world_size > started_ranks() else nullcontext():
+                trainer.fit(self.method, datamodule=self.data, ckpt_path=checkpoint)
         except SIGTERMException:
-            sys.exit(128 + signal.SIGTERM)  # Lightning's own status would be 0.
+            sys.exit(TERMINATED)  # Lightning's own status would be 0.
         except SystemExit as stop:
             if not isinstance(stop.__context__, KeyboardInterrupt):
                 raise
@@ -97,11 +129,20 @@ class Run:
             if cause:
                 raise cause from error
             raise
+        except ProcessExitedException as error:
+            if error.exit_code in (TERMINATED, -signal.SIGTERM):
+                sys.exit(TERMINATED)
+            raise
+        except RuntimeError as error:
+            if is_lost_rank(error):
+                # The run is not at fault: it was requeued, or that rank tells its own error.
+                sys.exit(f"Rank {trainer.global_rank} stops, because another rank has ended")
+            raise
         finally:
             signal.signal(signal.SIGINT, on_interrupt)
 
     def _has_weights(self) -> bool:
-        return any(weight.requires_grad for weight in self.method.parameters())
+        return self.method.weight_count() > 0
 
     @torch.no_grad()
     def _validation_loss(self) -> float:

@@ -7,12 +7,12 @@ from joblib.externals.loky import get_reusable_executor
 
 
 def test_a_search_runs_through_submitit_and_a_job_is_requeued(tmp_path, train, trials, diary):
-    # SIGUSR2 is what SLURM sends before the time limit.
+    # A preempted job gets SIGTERM, and must live on until SIGUSR2 has it requeued.
     train(
         tmp_path,
         *("-m", "search=toy", "hydra/launcher=submitit_local"),
-        *("hydra.sweeper.n_trials=2", "hydra.sweeper.n_jobs=2"),
-        *("model.fault=SIGUSR2", "model.fault_step=6", "model.spared_runs=['0']"),
+        *("hydra.sweeper.n_trials=2", "hydra.sweeper.n_jobs=2", "data.num_workers=1"),
+        *("model.fault=SIGTERM_SIGUSR2", "model.fault_step=5", "model.spared_runs=['0']"),
     )
     assert [trial.state.name for trial in trials(tmp_path)] == ["COMPLETE"] * 2
     assert diary(tmp_path / "1", "step") == [*range(6), *range(4, 12)]
@@ -53,13 +53,15 @@ def test_a_trial_whose_process_dies_twice_fails_alone(tmp_path, train, trials, m
 def slurm_script(tmp_path, refused, monkeypatch):
     """What a sweep hands to an sbatch that turns it down."""
     for name in "sbatch", "srun":
-        (tmp_path / name).write_text(f'#!/bin/sh\ncp "$1" "{tmp_path}/script"\nexit 1\n')
+        keep = f'cp "$1" "{tmp_path}/script"\nenv > "{tmp_path}/environment"'
+        (tmp_path / name).write_text(f"#!/bin/sh\n{keep}\nexit 1\n")
         (tmp_path / name).chmod(0o755)
     monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
 
     def submit(*arguments):
         message = refused(tmp_path / "sweep", "-m", "hydra/launcher=slurm", *arguments)
         assert "the launcher reports" in message
+        assert ("add trainer=cpu" in message) == ("trainer=cpu" not in arguments)
         lines = (tmp_path / "script").read_text().splitlines()
         return {line.removeprefix("#SBATCH ") for line in lines if line.startswith("#SBATCH")}
 
@@ -83,6 +85,17 @@ def test_a_cpu_job_asks_for_no_gpu(slurm_script):
     asked = slurm_script("trainer=cpu")
     assert {"--nodes=1", "--ntasks-per-node=1"} <= asked
     assert not any("gpu" in line for line in asked if "=/" not in line)
+
+
+def test_a_sweep_keeps_the_variables_of_its_own_job_to_itself(tmp_path, slurm_script, monkeypatch):
+    own = {"SLURM_JOB_ID": "7", "SLURM_MEM_PER_CPU": "2048", "SLURM_CPU_BIND": "mask_cpu:0x1"}
+    passed_on = {"SLURM_CONF": str(tmp_path / "slurm.conf"), "SBATCH_ACCOUNT": "lab"}
+    for name, value in (own | passed_on).items():
+        monkeypatch.setenv(name, value)
+    slurm_script("trainer=cpu")
+    lines = (tmp_path / "environment").read_text().splitlines()
+    assert {line.partition("=")[0] for line in lines} & {*own, *passed_on} == set(passed_on)
+    assert own.items() <= os.environ.items()
 
 
 def test_slurm_needs_a_number_of_devices(tmp_path, refused):

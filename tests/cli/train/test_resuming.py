@@ -9,7 +9,7 @@ import pytest
 import torch
 from safetensors.torch import load_file
 
-from mrsbench.training.folder import locked
+from mrsbench.training.locks import locked
 
 
 def same_weights(first, second):
@@ -59,6 +59,24 @@ def test_a_run_killed_after_stopping_early_trains_no_further(tmp_path, train, di
     summary.unlink()
     assert diary(train(tmp_path, *arguments), "step") == list(range(8))
     assert summary.read_text() == before
+
+
+def test_early_stopping_saves_the_best_weights_also_after_a_restart(tmp_path, train, diary):
+    constant = "model.optimizer.schedule=constant", "+model.best_epoch=1"
+    stopping = "callbacks=early_stopping", "callbacks.early_stopping.patience=2"
+    arguments = *constant, *stopping, "trainer.max_epochs=9", "model.fault=SIGINT"
+    best = train(tmp_path / "best", *constant, "trainer.max_epochs=2")
+    # The second began as in the first release, whose checkpoints hold no best weights.
+    for name, began in ("new", ()), ("old", ("callbacks.early_stopping.keep_best=false",)):
+        with pytest.raises(SystemExit):
+            train(tmp_path / name, *arguments, "model.fault_step=13", *began)
+        folder = train(tmp_path / name, *arguments, "model.fault_step=13")
+        assert diary(folder, "step")[-1] == 15
+        assert same_weights(folder, best) == (name == "new")
+        for file in "finished.json", "metrics.json":
+            assert ((folder / file).read_text() == (best / file).read_text()) == (name == "new")
+    timing = json.loads((tmp_path / "new/timing.json").read_text())
+    assert (timing["epochs"], timing["best_epoch"]) == (4, 1)
 
 
 def test_a_full_disk_keeps_the_last_checkpoint(tmp_path, train, refused, diary, monkeypatch):

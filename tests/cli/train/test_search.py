@@ -7,10 +7,12 @@ import pytest
 import yaml
 from optuna.trial import TrialState
 
+from mrsbench.cli.config import compose
 from mrsbench.cli.main import main
 
 SEARCH = "-m", "search=toy"
 SHORT = *SEARCH, "trainer.max_epochs=1"
+WITH_DEFAULTS = *SHORT, "hydra.sweeper.defaults_first=true"
 
 
 def queue(train, folder, arguments, values):
@@ -42,6 +44,44 @@ def test_a_search_leaves_a_page_and_an_experiment(tmp_path, train, trials, diary
     main(["train", f"experiment={folder}/best.yaml", "~logger", f"hydra.run.dir={again}"])
     best = min(done, key=lambda trial: trial.value)
     assert diary(again, "weights") == diary(folder / str(best.number), "weights")
+
+
+def test_a_search_begins_with_the_defaults(tmp_path, train, trials, capsys):
+    arguments = *WITH_DEFAULTS, "hydra.sweeper.n_trials=2", "model.optimizer.name=adamw,sgd"
+    first, second = trials(
+        train(tmp_path, *arguments, "callbacks=early_stopping,default", "model.spared_runs=[a],[]")
+    )
+    usual = compose("train", ["model=toy"]).model.optimizer
+    assert first.params == {
+        "model.offset": 0,
+        "model.optimizer.learning_rate": usual.learning_rate,
+        "model.estimator.width": 8,
+        "model.optimizer.name": usual.name,
+        "callbacks": "default",
+        "model.spared_runs": "[]",
+    }
+    assert second.value > first.value
+    output = capsys.readouterr().out
+    assert f"No trial beat the defaults, whose validation loss is {first.value:.5g}" in output
+    assert "Train the best" not in output
+    assert not (tmp_path / "defaults").exists()
+
+
+@pytest.mark.parametrize(("low", "is_beaten"), [(50, False), (-60, True)])
+def test_defaults_outside_the_ranges_are_trained_once_beside_the_study(
+    tmp_path, train, trials, diary, capsys, low, is_beaten
+):
+    arguments = (
+        *WITH_DEFAULTS,
+        f"model.offset=interval({low},{low + 10})",
+        "hydra.sweeper.n_trials=1",
+    )
+    for _ in range(2):
+        (trial,) = trials(train(tmp_path, *arguments))
+        assert ("Train the best" in capsys.readouterr().out) == is_beaten
+    assert diary(tmp_path / "defaults", "offset") == [0]
+    best = yaml.safe_load((tmp_path / "best.yaml").read_text())
+    assert best.get("model", {}).get("offset", 0) == trial.params["model.offset"] * is_beaten
 
 
 def test_a_search_survives_failures_and_prunes(tmp_path, train, trials, diary):

@@ -12,10 +12,19 @@ WITH_FIGURES = "model.reports=true", "trainer.max_epochs=1"
 
 def test_csv_and_tensorboard_get_everything_and_nothing_warns(tmp_path, start):
     folder = tmp_path / "run"
-    process = start(folder, *WITH_FIGURES, "logger=default", "callbacks.preview.every_n_epochs=1")
+    process = start(
+        folder, *WITH_FIGURES, "trainer=cpu", "logger=default", "callbacks.preview.every_n_epochs=1"
+    )
     assert process.status() == 0
     output = process.log.read_text()
-    assert output.startswith("Epoch 0  train/loss")
+    start_line, epoch_line, *_ = output.splitlines()
+    timing = json.loads((folder / "timing.json").read_text())
+    assert (timing["device"], timing["devices"], timing["epochs"]) == ("cpu", 1, 1)
+    assert timing["weights"] == (32 + 1) * 8 + 2 * 8 + (8 + 1) * 17
+    assert (
+        start_line == f"Training toy with 433 weights on {timing['device_name']}, for up to 1 epoch"
+    )
+    assert epoch_line.startswith("Epoch 0  train/loss")
     assert "warn" not in output.lower()
     assert ".py:" not in output
 

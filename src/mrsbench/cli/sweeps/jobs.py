@@ -1,12 +1,15 @@
 """A sweep's settings, and its jobs: composing, launching, and writing the best as an experiment."""
 
 import os
-from collections.abc import Mapping, Sequence
+import subprocess
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+import submitit
 import yaml
 from hydra.core.plugins import Plugins
 from hydra.core.utils import JobStatus
@@ -26,6 +29,8 @@ BEST_FILE = "best.yaml"
 _LEFT_OPEN = ("hydra", "logger", "folds", "fold")
 _HARDWARE = ("accelerator", "devices", "num_nodes", "strategy", "sync_batchnorm")
 _GROUPS_LEFT_OPEN = ("hydra", "search", "experiment", "debug", "logger", "trainer")
+# These say how to reach SLURM or are the user's choices, and so hold for a new job as well.
+_PASSED_ON = ("SLURM_CONF", "SLURM_JWT", "SLURM_CLUSTERS", "SBATCH_")
 
 
 @dataclass(frozen=True)
@@ -78,12 +83,19 @@ class Jobs:
 
     def launch(self, jobs: Sequence[Sequence[str]], first: int = 0) -> list[Any]:
         """What each job returned, or the exception that it raised."""
+        launcher = self.config.hydra.launcher
+        submits = launcher._target_.endswith("SlurmLauncher")
         try:
-            results = self._launcher.launch(jobs, initial_job_idx=first)
+            with _outside_own_job() if submits else nullcontext():
+                results = self._launcher.launch(jobs, initial_job_idx=first)
         except Exception as error:
             if isinstance(error, OSError):
                 raise
-            raise LaunchError(f"the launcher reports: {str(error).strip()}") from error
+            message = f"the launcher reports: {str(error).strip()}"
+            was_refused = isinstance(error.__cause__, subprocess.CalledProcessError)
+            if submits and was_refused and launcher.gpus_per_node:
+                message += "\nEach job asks for a GPU. If the partition has none, add trainer=cpu."
+            raise LaunchError(message) from error
         return [
             result.return_value if result.status == JobStatus.COMPLETED else result._return_value
             for result in results
@@ -110,6 +122,15 @@ class Jobs:
 
     def _with_groups(self, groups: Mapping[str, str]) -> DictConfig:
         return self.compose([f"{group}={name}" for group, name in groups.items()])
+
+
+@contextmanager
+def _outside_own_job() -> Iterator[None]:
+    """Hide the variables of the SLURM job that runs the sweep, which new jobs would inherit."""
+    kept = {name: value for name, value in os.environ.items() if name.startswith(_PASSED_ON)}
+    with submitit.helpers.clean_env() if "SLURM_JOB_ID" in os.environ else nullcontext():
+        os.environ.update(kept)
+        yield
 
 
 def _changed(usual: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:

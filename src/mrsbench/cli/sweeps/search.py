@@ -7,12 +7,14 @@ from contextlib import ExitStack
 from typing import Any
 
 from mrsbench.cli.job import describe
+from mrsbench.cli.sweeps.defaults import try_defaults
 from mrsbench.cli.sweeps.jobs import BEST_FILE, Jobs, LaunchError
 from mrsbench.cli.sweeps.plan import Plan, plan_search
 from mrsbench.cli.sweeps.space import Space
 from mrsbench.errors import InputError
 from mrsbench.reports.search import TrialRow, publish_search, ranked
-from mrsbench.training.folder import CONFIG_FILE, FolderInUseError, in_use, locked
+from mrsbench.training.folder import CONFIG_FILE
+from mrsbench.training.locks import FolderInUseError, in_use, locked
 from mrsbench.training.run import DivergedError
 from mrsbench.training.search.results import importances, rows_of, state_of, write_trials
 from mrsbench.training.search.study import Study, Trial
@@ -28,6 +30,7 @@ def search(jobs: Jobs, space: Space, earlier_best: Sequence[TrialRow]) -> None:
     plan = plan_search(jobs, space, earlier_best, study)
     print(f"Search {study.settings.study_name} in {jobs.folder}")
     try:
+        try_defaults(jobs, plan, study)
         _run_trials(jobs, plan, study)
     except KeyboardInterrupt:
         _record(jobs, plan, study)
@@ -36,11 +39,26 @@ def search(jobs: Jobs, space: Space, earlier_best: Sequence[TrialRow]) -> None:
     log_keys = [key for key, values in plan.ranges.items() if getattr(values, "log", False)]
     publish_search(jobs.folder, study.settings.study_name, rows, importances(study), log_keys)
     if ranked(rows):
-        print(
-            f"Train the best: mrsbench train {shlex.quote(f'experiment={jobs.folder / BEST_FILE}')}"
-        )
+        print(_advice(jobs, ranked(rows)[0], study.defaults_loss()))
     elif all(row.state == "failed" for row in rows):
         raise InputError(f"every trial failed, the last because {rows[-1].failure}")
+
+
+def _advice(jobs: Jobs, best: TrialRow, defaults_loss: float | None) -> str:
+    command = f"mrsbench train {shlex.quote(f'experiment={jobs.folder / BEST_FILE}')}"
+    if defaults_loss is None:
+        unknown = "The defaults were not trained, and may be better.\n"
+        return f"{unknown * jobs.settings.defaults_first}Train the best: {command}"
+    if _beats(best, defaults_loss):
+        return f"The defaults reached {defaults_loss:.5g}.\nTrain the best: {command}"
+    return (
+        f"No trial beat the defaults, whose validation loss is {defaults_loss:.5g}. Keep them, "
+        f"or search on with more hydra.sweeper.n_trials. {BEST_FILE} holds the defaults."
+    )
+
+
+def _beats(trial: TrialRow, defaults_loss: float | None) -> bool:
+    return defaults_loss is None or (trial.val_loss is not None and trial.val_loss < defaults_loss)
 
 
 def _run_trials(jobs: Jobs, plan: Plan, study: Study) -> None:
@@ -98,7 +116,12 @@ def _record(jobs: Jobs, plan: Plan, study: Study) -> list[TrialRow]:
     with locked(jobs.folder, wait=True):
         rows = rows_of(study)
         write_trials(jobs.folder, rows)
+        defaults_loss = study.defaults_loss()
         for best in ranked(rows)[:1]:
-            note = f"Trial {best.number}, with a validation loss of {best.val_loss:.6g}."
-            jobs.write_best(plan.job(best.params), note)
+            if _beats(best, defaults_loss):
+                note = f"Trial {best.number}, with a validation loss of {best.val_loss:.6g}."
+                jobs.write_best(plan.job(best.params), note)
+            else:
+                note = f"The defaults, whose validation loss of {defaults_loss:.6g} no trial beat."
+                jobs.write_best(plan.job({}), note)
     return rows

@@ -18,7 +18,8 @@ from mrsbench.io.tables import write_csv
 from mrsbench.reports.run import METRICS_FILE
 from mrsbench.reports.search import FoldRow, publish_folds
 from mrsbench.schema import parse
-from mrsbench.training.devices import quieten_lightning, started_ranks
+from mrsbench.training.devices import quieten_lightning
+from mrsbench.training.ranks import started_ranks
 from mrsbench.training.search.results import best_trials
 from mrsbench.training.search.study import STUDY_FILE
 

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from mrsbench.errors import InputError
-from mrsbench.estimators.base import best_device
 from mrsbench.estimators.saved import load_model
 from mrsbench.io.lcmodel.raw import write_raw
 from mrsbench.io.scan import Header, acquisition_of
@@ -43,7 +42,7 @@ def load_restoring_model(path: Path) -> FidUnet:
             f"{path} holds the model {model.kind}, which does not restore FIDs; train one with "
             "mrsbench train model=fid_unet data=rat94t_truncated"
         )
-    return model.to(best_device())
+    return model
 
 
 class Restoration:

@@ -1,5 +1,6 @@
 """What all DataModules share: numbered training batches, and three held-out sets."""
 
+import signal
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -118,9 +119,14 @@ class SpectraData(lightning.LightningDataModule, ABC):
             sampler=_BatchNumbers(trainer, steps, self.first_epoch),
             num_workers=self.settings.num_workers,
             multiprocessing_context="fork" if forks else None,
+            worker_init_fn=_leave_signals_to_the_trainer,
             # A loader would draw from the global generator, at a moment that resuming changes.
             generator=torch.Generator(),
         )
+
+    def transfer_batch_to_device(self, batch: Batch, device: torch.device, _: int) -> Batch:
+        # Lightning would wait for each of its tensors to arrive.
+        return batch.to(device, non_blocking=device.type != "cpu")
 
     def val_dataloader(self) -> DataLoader:
         spectra, size = self.held_out("validation"), self.settings.batch_size
@@ -151,6 +157,16 @@ class _BatchNumbers(Sampler[int]):
         first = max(self.trainer.current_epoch, self.first_epoch) * self.steps
         for step in range(first, first + self.steps):
             yield step * self.trainer.world_size + self.trainer.global_rank
+
+
+def _leave_signals_to_the_trainer(worker: int) -> None:
+    """SLURM signals all processes of a job, and a worker's death would fail the run.
+
+    So a worker ignores SIGTERM if submitit does, and never requeues the job a second time.
+    """
+    if sys.platform == "linux" and callable(signal.getsignal(signal.SIGUSR2)):
+        for number in signal.SIGTERM, signal.SIGUSR2:
+            signal.signal(number, signal.SIG_IGN)
 
 
 @lru_cache(maxsize=2)

@@ -83,7 +83,8 @@ class _EnrichedData(SimulatedData):
         usual = super().train_batch(number)
         count = max(1, round(self.settings.weighting.share * len(usual)))
         hard = self.hard_spectra(count, seeded("hard", self.seed, number))
-        return Batch.join([usual[len(hard) :], hard.to(usual.fid.device)])
+        hard = hard.to(usual.fid.device, non_blocking=not usual.fid.is_cpu)
+        return Batch.join([usual[len(hard) :], hard])
 
 
 class WeightedData(_EnrichedData):

@@ -10,8 +10,8 @@ import math
 import time
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, field
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -25,17 +25,28 @@ from pydantic import NonNegativeInt, PositiveInt
 from mrsbench.errors import InputError
 from mrsbench.simulation.ranges import stream_seed
 from mrsbench.training.callbacks import VAL_LOSS
-from mrsbench.training.folder import FolderInUseError, in_use, locked
+from mrsbench.training.locks import (
+    FolderInUseError,
+    has_system_locks,
+    in_use,
+    leased_connection,
+    locked,
+)
 
 STUDY_FILE = "study.db"
 RANGE_OF = "the range of "
 _FORMAT = 1
 _SQLITE_WAIT_S = 60
+# The user attribute of a study that says where its defaults are tried, and the mark of that trial.
+_DEFAULTS = "mrsbench_defaults"
 
 
 @dataclass(frozen=True)
 class StudySettings:
-    """The first `startup_trials` are drawn at random, and none is pruned until so many are done."""
+    """The first `startup_trials` are drawn at random, and none is pruned until so many are done.
+
+    With `defaults_first`, a new study begins with the model as it is without the search.
+    """
 
     n_trials: PositiveInt
     sampler: Literal["tpe", "gp", "random"]
@@ -45,6 +56,7 @@ class StudySettings:
     prune_after_epochs: PositiveInt
     storage: str | None
     study_name: str
+    defaults_first: bool = field(default=False, kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -117,6 +129,30 @@ class Study:
             if key.startswith(RANGE_OF)
         }
         return Terms(ranges, values, study.user_attrs.get("mrsbench_overrides"))
+
+    def begin_with_defaults(self, values: Mapping[str, Any] | None) -> None:
+        """Make `values` the first trial, or with None await `tell_defaults`. For a new study."""
+        with locked(self.folder, wait=True):
+            study = self.open()
+            if study.trials or study.user_attrs.get(_DEFAULTS, {}).get("val_loss") is not None:
+                return
+            study.set_user_attr(_DEFAULTS, {"is_trial": values is not None})
+            if values is not None:
+                study.enqueue_trial(dict(values), {_DEFAULTS: True}, skip_if_exists=True)
+
+    def awaits_defaults(self) -> bool:
+        """Whether the defaults need a run beside the study, which has not been finished."""
+        return self.open().user_attrs.get(_DEFAULTS) == {"is_trial": False}
+
+    def tell_defaults(self, val_loss: float | None) -> None:
+        self.open().set_user_attr(_DEFAULTS, {"is_trial": False, "val_loss": val_loss})
+
+    def defaults_loss(self) -> float | None:
+        """The validation loss of the defaults, if they have been trained to the end."""
+        for trial in self.trials():
+            if _DEFAULTS in trial.user_attrs and trial.state == TrialState.COMPLETE:
+                return trial.value
+        return self.open().user_attrs.get(_DEFAULTS, {}).get("val_loss")
 
     def claim(
         self, space: Mapping[str, BaseDistribution], locks: ExitStack
@@ -205,7 +241,9 @@ class Trial:
         live = self.live()
         if epoch not in self.stored().intermediate_values:
             live.report(val_loss, epoch)
-        return self.study.settings.prune and live.should_prune()
+        return (
+            self.study.settings.prune and _DEFAULTS not in live.user_attrs and live.should_prune()
+        )
 
     def prune(self) -> None:
         self.study.open().tell(self.number, state=TrialState.PRUNED)
@@ -258,7 +296,9 @@ def _connected(address: str | Path) -> optuna.storages.RDBStorage:
         ) from None
     # With no pool, no connection lies idle through a long epoch or is inherited by a fork.
     options: dict[str, Any] = {"poolclass": sqlalchemy.NullPool}
-    if url.get_backend_name() == "sqlite":
+    if isinstance(address, Path) and not has_system_locks(address.parent):
+        options["creator"] = partial(leased_connection, address)
+    elif url.get_backend_name() == "sqlite":
         options["connect_args"] = {"timeout": _SQLITE_WAIT_S}
     text = url.render_as_string(hide_password=False)
     try:

@@ -5,6 +5,7 @@ defaults:
 
 hydra:
   sweeper:
+    defaults_first: false
     params:
       model.offset: interval(0, 100)
       model.optimizer.learning_rate: tag(log, interval(1e-4, 1e-2))
