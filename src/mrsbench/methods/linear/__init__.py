@@ -1,0 +1,1 @@
+"""Ridge regression on the spectrum, `model=linear`: a baseline for the networks."""
