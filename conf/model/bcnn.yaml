@@ -15,10 +15,10 @@ model:
       first_kernel: ${by_size:3,15}
       kernel: ${by_size:3,7}
       hidden: ${by_size:128,null}
-      dropout: ${by_size:0.02,0.2}
+      dropout: ${by_size:0.1,0.2}
     mc_samples: ${by_size:20,50}
-    input_scaling: standard
+    input_scaling: per_point # or dropout in the tall peaks would drown the weak ones
     target_scaling: per_point
 
 trainer:
-  max_epochs: 40
+  max_epochs: 24

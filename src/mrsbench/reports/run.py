@@ -35,6 +35,8 @@ _COLUMNS = {
     "predicted_error": ("Predicted error %", 1, 1),
     "error_included": ("Error included %", 100, 1),
     "error_correlation": ("Error correlation", 1, 2),
+    "binned_error_correlation": ("Binned error correlation", 1, 2),
+    "absolute_mode_mape": ("MAPE % in absolute mode", 1, 1),
 }
 _LEADING = ["mape", "blind_mape", "rmse", "r2", "slope", "coverage95"]
 # A percent error means little where concentrations reach zero, which even the blind guess shows.

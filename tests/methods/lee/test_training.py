@@ -1,13 +1,16 @@
 """`intact` and `isolation`, through the real entry point."""
 
 import json
+from functools import cache
 
 import pytest
 import torch
+from scipy.stats import pearsonr
 
 from mrsbench.cli.config import build, compose
 from mrsbench.estimators.base import load_estimator
 from mrsbench.evaluation.assessment import assess
+from mrsbench.evaluation.truth import Truth
 
 FEW = "model.estimator.targets=[NAA,Glu,Gln]"
 TINY_NET = "model.estimator.shared_net={widths:[4,4],neurons:8}"
@@ -15,6 +18,11 @@ TINY_NET = "model.estimator.shared_net={widths:[4,4],neurons:8}"
 
 def scores(run):
     return json.loads((run / "metrics.json").read_text())["test"]
+
+
+@cache
+def held_out_test(*overrides):
+    return build(compose("train", ["debug=smoke", *overrides]).data, "data", 0).held_out("test")
 
 
 def made(*overrides):
@@ -56,7 +64,7 @@ def parts(tmp_path_factory):
 )
 def test_a_saved_thesis_model_scores_as_its_run_did_at_any_scale(smoke_run, overrides):
     run = smoke_run(*overrides)
-    test = build(compose("train", ["debug=smoke", *overrides]).data, "data", 0).held_out("test")
+    test = held_out_test(*overrides)
     model = load_estimator(run)
     estimate, scaled = model.estimate(test.fid), model.estimate(2.0**-30 * test.fid)
     truth = test.concentrations_mm[:, model.task.names.index("NAA")]
@@ -67,14 +75,30 @@ def test_a_saved_thesis_model_scores_as_its_run_did_at_any_scale(smoke_run, over
 
 
 def test_intact_reports_the_percent_mse_of_its_spectra(smoke_run):
-    assert 0 < scores(smoke_run("model=intact", "data=human3t"))["percent_mse"] < 100
+    overrides = "model=intact", "data=human3t"
+    run, test = smoke_run(*overrides), held_out_test(*overrides)
+    model = load_estimator(run)
+    truth = test.concentrations_mm @ model.task.target_spectra().real
+    error = model.estimate(test.fid).curves["metabolites"] - truth
+    expected = 100 * (error.norm(dim=1) / truth.norm(dim=1)).square().mean()
+    assert scores(run)["percent_mse"] == pytest.approx(float(expected), rel=1e-4)
 
 
 def test_chosen_targets_come_with_creatine_and_only_their_whole_sums(smoke_run):
     metabolites = scores(smoke_run("model=isolation", "data=rat94t", FEW))["metabolites"]
     assert list(metabolites) == ["Gln", "Glu", "NAA", "tCr", "Glx"]
-    assert 0 < metabolites["NAA"]["error_included"] <= 1
-    assert -1 <= metabolites["NAA"]["error_correlation"] <= 1
+
+
+def test_isolation_scores_its_predicted_errors_against_the_true_ones(smoke_run):
+    overrides = "model=isolation", "data=rat94t", FEW
+    run, test = smoke_run(*overrides), held_out_test(*overrides)
+    model = load_estimator(run)
+    estimate = model.estimate(test.fid).select(["NAA"])
+    truth = Truth.of(model.task.names, test.concentrations_mm).select(["NAA"])
+    actual = 100 * (estimate.ratios.value / truth.ratios - 1).abs()[:, 0]
+    predicted, found = estimate.details["predicted_error"][:, 0], scores(run)["metabolites"]["NAA"]
+    assert found["error_included"] == pytest.approx((predicted >= actual).float().mean())
+    assert found["error_correlation"] == pytest.approx(pearsonr(predicted, actual)[0], abs=1e-4)
 
 
 @pytest.mark.parametrize(

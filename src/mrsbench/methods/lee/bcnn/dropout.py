@@ -19,15 +19,9 @@ class MonteCarloDropout(nn.Module):
         self.generator: torch.Generator | None = None
 
     def forward(self, x: Tensor) -> Tensor:
-        if self.probability == 0 or (self.generator is None and not self.training):
-            return x
-        if self.generator is not None:
-            kept = torch.rand(x.shape[1:], generator=self.generator) >= self.probability
-        else:
-            # Four 16-bit numbers from each draw: a CPU otherwise spends a sixth of a step here.
-            bits = x.new_empty(-(-x.numel() // 4), dtype=torch.int64).random_(-(2**63), None)
-            draws = bits.view(torch.int16)[: x.numel()].view(x.shape)
-            kept = draws >= int(self.probability * 2**16) - 2**15
+        if self.generator is None:
+            return nn.functional.dropout(x, self.probability, self.training)
+        kept = torch.rand(x.shape[1:], generator=self.generator) >= self.probability
         return x * kept.to(x).div_(1 - self.probability)
 
 

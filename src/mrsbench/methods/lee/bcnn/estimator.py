@@ -10,11 +10,13 @@ from mrsbench.estimators.estimate import Estimate
 from mrsbench.estimators.spectrum_mapping import SpectrumMapping
 from mrsbench.methods.lee.bcnn.dropout import sampling
 from mrsbench.methods.lee.bcnn.net import BayesianResNet, BayesianResNetLayout
+from mrsbench.methods.lee.bcnn.uncertainty import metabolite_variances
 from mrsbench.nets.scaler import Scaling
 from mrsbench.physics.metabolites import with_sums
 from mrsbench.simulation.protocol import Task
 
 UNCERTAINTY_SOURCES = ("total", "aleatoric", "epistemic")
+UNCERTAINTY_SDS = 2
 
 
 @dataclass(frozen=True)
@@ -28,21 +30,18 @@ class BcnnSettings:
 class Bcnn(SpectrumMapping):
     """Adds the curves `aleatoric_sd`, `epistemic_sd` and `total_sd` (equation 4.6).
 
-    The detail `percent_uncertainty` is the thesis's: the 2 SD spectrum regressed on the magnitude
-    basis. That can come out negative, so intervals start from another figure: the concentration
+    The detail `percent_uncertainty` is two SDs of each concentration, in percent of its size; see
+    `uncertainty`. Intervals are calibrated, and so start from a simpler figure: the concentration
     that the SD spectrum would amount to under a metabolite's own peaks.
     """
 
     kind = "bcnn"
     settings_type = BcnnSettings
-    magnitude_regression: Tensor
-    summing: Tensor
+    summing: Tensor  # [metabolite, name]
 
     def __init__(self, task: Task, settings: BcnnSettings) -> None:
         super().__init__(task, settings, settings.input_scaling, settings.target_scaling)
         self.net = BayesianResNet(self.spectra.shape[1], settings.net)
-        regression = task.target_spectra().abs().double().pinverse().float()
-        self.register_buffer("magnitude_regression", regression, persistent=False)
         self.register_buffer("summing", with_sums(task.names)[1], persistent=False)
 
     def predict(self, fid: Tensor) -> Estimate:
@@ -62,8 +61,10 @@ class Bcnn(SpectrumMapping):
 
         concentrations = curves["metabolites"] @ self.regression
         sd = curves["total_sd"] @ self.spectra.abs().T / self.spectra.square().sum(1)
-        uncertainty = 2 * curves["total_sd"] @ self.magnitude_regression @ self.summing
-        details = {"percent_uncertainty": 100 * uncertainty / (concentrations @ self.summing)}
+        # Without the norm, whose square could leave the range of the numbers.
+        variance = metabolite_variances((curves["total_sd"] / norm).square(), self.spectra)
+        uncertainty = UNCERTAINTY_SDS * (variance @ self.summing).sqrt() * norm
+        details = {"percent_uncertainty": 100 * uncertainty / (concentrations @ self.summing).abs()}
         covariance = torch.diag_embed(sd.square())
         return Estimate.from_covariance(
             self.task.names, concentrations, covariance, curves, details

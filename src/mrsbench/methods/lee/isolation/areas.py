@@ -39,6 +39,8 @@ class PeakAreas(nn.Module):
     Each conversion is thus exact for a spectrum that is perfectly isolated.
     """
 
+    _parts: Tensor  # the task's metabolites that make up tCr
+    _sources: Tensor  # the task's metabolite for each name before tCr
     widths_hz: Tensor
     signals: Tensor  # [width, name, point]; zero for tCr, which every isolated spectrum has anyway
     creatines: Tensor  # [width, part of tCr, point]
@@ -49,19 +51,21 @@ class PeakAreas(nn.Module):
     def __init__(self, task: Task, targets: Sequence[str]) -> None:
         super().__init__()
         self.names = (*(name for name in targets if name != REFERENCE), REFERENCE)
-        self._parts = [task.names.index(name) for name in reference_parts(task)]
-        self._sources = [task.names.index(name) for name in self.names[:-1]]
+        parts = torch.tensor([task.names.index(name) for name in reference_parts(task)])
+        sources = torch.tensor([task.names.index(n) for n in self.names[:-1]], dtype=torch.long)
         low, high = task.protocol.linewidth_hz
         basis = task.basis.select(task.names)
         widths = np.geomspace(max(low / _BEYOND, basis.linewidth_hz), high * _BEYOND, _WIDTHS)
         spectra = torch.stack([task.spectrum(basis.broadened_to(w).fids).real for w in widths])
-        creatines = spectra[:, self._parts]
-        usual_mm = task.protocol.concentration_bounds_mm().mean(0)[self._parts]
+        creatines = spectra[:, parts]
+        usual_mm = task.protocol.concentration_bounds_mm().mean(0)[parts]
         reference = (usual_mm / usual_mm.sum() @ creatines)[:, None]
-        own = torch.cat([spectra[:, self._sources], reference], dim=1)
+        own = torch.cat([spectra[:, sources], reference], dim=1)
         signals = torch.cat([own[:, :-1], torch.zeros_like(reference)], dim=1)
         regions = _regions(task, own[0], own[_WIDTHS // 2])
         buffers = {
+            "_parts": parts,
+            "_sources": sources,
             "widths_hz": torch.tensor(widths, dtype=torch.float32),
             "signals": signals,
             "creatines": creatines,
@@ -72,8 +76,9 @@ class PeakAreas(nn.Module):
         for name, buffer in buffers.items():
             self.register_buffer(name, buffer, persistent=False)
 
-    def columns(self, targets: Sequence[str]) -> list[int]:
-        return [self.names.index(name) for name in targets]
+    def columns(self, targets: Sequence[str]) -> Tensor:
+        found = torch.tensor([self.names.index(name) for name in targets])
+        return found.to(self.regions.device, non_blocking=True)
 
     def amounts(self, concentrations: Tensor) -> Tensor:
         """Concentrations [spectrum, metabolite of the task] as [spectrum, name]."""
@@ -85,15 +90,15 @@ class PeakAreas(nn.Module):
         nearest = (linewidth_hz[:, None] / self.widths_hz).log().abs().argmin(1)
         return nearest.masked_fill(linewidth_hz.isnan(), _WIDTHS // 2)
 
-    def isolated(self, concentrations: Tensor, linewidth_hz: Tensor, columns: list[int]) -> Tensor:
+    def isolated(self, concentrations: Tensor, linewidth_hz: Tensor, columns: Tensor) -> Tensor:
         """Each target's own signal with tCr's [spectrum, target, point], centred and in phase."""
         width = self.width_index(linewidth_hz)
-        rows = width[:, None] * len(self.names) + width.new_tensor(columns)
+        rows = width[:, None] * len(self.names) + columns
         own = self.signals.flatten(0, 1).index_select(0, rows.flatten()).unflatten(0, rows.shape)
         reference = concentrations[:, None, self._parts] @ self.creatines[width]
         return own.mul_(self.amounts(concentrations)[:, columns, None]).add_(reference)
 
-    def measure(self, isolated: Tensor, columns: list[int]) -> Amounts:
+    def measure(self, isolated: Tensor, columns: Tensor) -> Amounts:
         areas = torch.einsum("stp,trp->str", isolated, self.regions[columns])
         solutions = torch.einsum("str,twar->stwa", areas, self.unmixing[columns])
         width = solutions[..., 2].abs().argmin(2)

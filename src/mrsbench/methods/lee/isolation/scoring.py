@@ -1,45 +1,30 @@
 """How good the predicted errors are, and the isolated spectra of a few targets."""
 
-from collections.abc import Sequence
-
-import torch
 from torch import Tensor
 
 from mrsbench.estimators.estimate import Estimate
 from mrsbench.evaluation.scoring import ExampleRows, Scoring
 from mrsbench.methods.lee.isolation.estimator import Isolation, ratio_errors
+from mrsbench.methods.lee.predicted_errors import error_scores
+from mrsbench.methods.lee.report import drawn_names
 from mrsbench.physics.metabolites import REFERENCE
 from mrsbench.simulation.batch import Batch
-
-_DRAWN_TARGETS = ("NAA", "Glu", "mI", "GABA")
 
 
 class IsolationScoring(Scoring[Isolation]):
     estimator_type = Isolation
 
     def metabolite_scores(self, batch: Batch, estimate: Estimate) -> dict[str, Tensor]:
-        """How the predicted error compares with the true one, spectrum by spectrum."""
+        """How the predicted error compares with the true one."""
         count = len(self.model.areas.names)
         truth = self.model.areas.amounts(batch.concentrations_mm)
         actual = ratio_errors(estimate.concentrations.value[:, :count], truth)[..., 0]
         predicted = estimate.details["predicted_error"][:, :count]
-        included, correlation = torch.full((2, count), torch.nan)
-        for column, pair in enumerate(torch.stack([predicted, actual]).unbind(2)):
-            pair = pair[:, pair.isfinite().all(0)]
-            if pair.shape[1] > 1:
-                included[column] = (pair[0] >= pair[1]).float().mean()
-                correlation[column] = pair.double().corrcoef()[0, 1]
-        scores = {"error_included": included, "error_correlation": correlation}
+        scores = error_scores(predicted, actual)
         return {key: self.model.with_unknown_sums(column) for key, column in scores.items()}
 
-    def drawn_targets(self) -> Sequence[str]:
-        """The few that a report has room for."""
-        return [
-            name for name in _DRAWN_TARGETS if name in self.model.targets
-        ] or self.model.targets[: len(_DRAWN_TARGETS)]
-
     def example_rows(self, batch: Batch, estimate: Estimate) -> ExampleRows:
-        drawn = self.drawn_targets()
+        drawn = drawn_names(self.model.targets)
         local = batch.to(self.model.device)
         predicted = self.model.isolate(local.fid).cpu()
         columns = self.model.areas.columns(drawn)

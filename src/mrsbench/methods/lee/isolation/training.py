@@ -15,8 +15,7 @@ from mrsbench.estimators.base import load_estimator
 from mrsbench.evaluation.assessment import Assessment
 from mrsbench.io.models import MODEL_FILE
 from mrsbench.methods.lee.isolation.estimator import Isolation, IsolationSettings, Isolator, Name
-from mrsbench.methods.lee.isolation.report import predicted_error_section
-from mrsbench.methods.lee.isolation.scoring import IsolationScoring
+from mrsbench.methods.lee.report import drawn_names, predicted_error_section
 from mrsbench.physics.metabolites import REFERENCE
 from mrsbench.reports.pages import Section
 from mrsbench.simulation.batch import Batch
@@ -81,9 +80,13 @@ class IsolationMethod(Method[Isolation]):
     def report_sections(
         self, assessment: Assessment, data: SpectraData, folder: Path
     ) -> Sequence[Section]:
-        drawn = IsolationScoring(self.estimator).drawn_targets()
-        names = [name for name in drawn if name != REFERENCE]
-        return [predicted_error_section(assessment, names)] if names else []
+        names = [name for name in drawn_names(self.estimator.targets) if name != REFERENCE]
+        if not names:
+            return []
+        estimate, truth = assessment.estimate.select(names), assessment.truth.select(names)
+        actual = 100 * (estimate.ratios.value / truth.ratios - 1).abs()
+        predicted = estimate.details["predicted_error"]
+        return [predicted_error_section(names, predicted, actual, "ratio to tCr")]
 
     def parameter_groups(self) -> list[dict[str, Any]]:
         rates = {} if self.settings.estimator.shared else self.settings.learning_rates
