@@ -44,6 +44,16 @@ def test_designs_are_as_many_as_the_papers_for_each_input():
     assert len({str(composed(name).model.estimator) for name in SINGLE}) == 24
 
 
+def test_no_two_designs_shrink_to_the_same_net():
+    models = [made(design, "compact").estimator for design in SINGLE]
+    assert len({(getattr(model.settings, "input", ""), str(model)) for model in models}) == 24
+
+
+def test_a_compact_spectrogram_net_has_frames_left_for_each_of_its_three_pools():
+    method = made("shallownet_2d2c_hp", "compact")
+    assert [pool.kernel_size for pool in layers(method, nn.MaxPool2d)] == [(2, 1)] * 3
+
+
 @pytest.mark.parametrize("size", ["compact", "paper"])
 @pytest.mark.parametrize("design", SINGLE)
 def test_a_step_down_the_gradient_lowers_the_loss(design, size):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from mrsbench.errors import InputError
-from mrsbench.estimators.base import Estimator
+from mrsbench.estimators.base import Estimator, evaluating
 from mrsbench.estimators.saved import build_model
 from mrsbench.estimators.supervised import Supervised
 from mrsbench.nets.conv_blocks import Sizes, zeroed
@@ -47,6 +47,7 @@ class Ensemble(Supervised):
     kind = "ensemble"
     settings_type = EnsembleSettings
     reported: Tensor  # [member, metabolite]
+    columns: Tensor  # [member, metabolite]: its place in the member's names, if it is reported
 
     def __init__(self, task: Task, settings: EnsembleSettings) -> None:
         if len(settings.members) < 2:
@@ -56,6 +57,11 @@ class Ensemble(Supervised):
         self.members: Any = nn.ModuleList(members)
         reported = [[name in member.names for name in self.metabolites] for member in members]
         self.register_buffer("reported", torch.tensor(reported), persistent=False)
+        columns = [
+            [member.names.index(name) if name in member.names else 0 for name in self.metabolites]
+            for member in members
+        ]
+        self.register_buffer("columns", torch.tensor(columns), persistent=False)
         count = len(self.metabolites)
         self.scaler = Scaler(count, "per_point")
         inputs = (len(members) + 1) * count
@@ -63,12 +69,9 @@ class Ensemble(Supervised):
 
     def answers(self, fid: Tensor) -> Tensor:
         """[spectrum, member, metabolite], with 0 for what a member does not report."""
-        answers = torch.zeros(len(fid), *self.reported.shape, device=self.device)
-        for index, member in enumerate(self.members):
-            names = [name for name in self.metabolites if name in member.names]
-            values = member.estimate(fid, calibrated=False).select(names).concentrations.value
-            answers[:, index, self.reported[index]] = values.to(answers)
-        return answers
+        members = zip(self.members, self.columns, strict=True)
+        answers = [_values(member, fid).index_select(1, columns) for member, columns in members]
+        return torch.stack(answers, dim=1).where(self.reported, 0)
 
     def concentrations(self, fid: Tensor) -> tuple[Tensor, Tensor]:
         answers = self.answers(fid)
@@ -100,6 +103,14 @@ def _finest_names(task: Task, members: Sequence[Estimator]) -> tuple[str, ...]:
     known = {name for member in members for name in member.names}
     names = [name for name in with_sums(task.names)[0] if name in known]
     return tuple(name for name in names if name in task.names or not known & set(parts_of(name)))
+
+
+def _values(member: Estimator, fid: Tensor) -> Tensor:
+    """[spectrum, name], which for a network leaves out the sums and never leaves the device."""
+    if not isinstance(member, Supervised):
+        return member.estimate(fid, calibrated=False).concentrations.value.to(fid.real)
+    with evaluating(member):
+        return torch.cat([member.concentrations(each)[0] for each in fid.split(member.chunk_size)])
 
 
 def _size(concentrations: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Annotated
 
+import torch
 from pydantic import Field
 from torch import Tensor
 
@@ -41,6 +42,8 @@ class Regression(AmplitudeNetwork):
         return self.form(spectrum)
 
     def amplitudes(self, inputs: Tensor) -> Tensor:
+        if self.form.spectrogram is not None:  # This layout halves the time of 2D convolutions.
+            inputs = inputs.contiguous(memory_format=torch.channels_last)
         return self.target_scaler.restore(self.net(inputs).float())
 
 

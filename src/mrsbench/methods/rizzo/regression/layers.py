@@ -1,7 +1,7 @@
 """What Rizzo's families share: layers that suit 1D and 2D input alike, and the compact size."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, PositiveInt
@@ -14,20 +14,19 @@ Dropout = Annotated[float, Field(ge=0, lt=1)]
 # Channels, then time if there is such an axis, then frequency.
 Shape = tuple[int, ...]
 
-# The stem reads this many frames of a spectrogram at once.
-_STEM_FRAMES = 16
-
 
 @dataclass(frozen=True)
 class Layout:
     """How far a design is shrunk.
 
     `stem_bins` puts a linear, strided convolution in front, which leaves that many bins along
-    frequency. They are not pooled any further. No convolution has more than `max_width` filters.
+    frequency. They are not pooled any further. It reads `stem_frames` frames of a spectrogram at
+    once. No convolution has more than `max_width` filters.
     """
 
     stem_bins: PositiveInt | None
     max_width: PositiveInt | None
+    stem_frames: PositiveInt = field(default=16, kw_only=True)
 
     def capped(self, width: int) -> int:
         return min(width, self.max_width or width)
@@ -95,7 +94,7 @@ class Layers:
         *frames, points = self.lengths
         if bins > points:
             raise InputError(f"stem_bins must not exceed the {points} bins of this input")
-        strides = (*(min(n, _STEM_FRAMES) for n in frames), points // bins)
+        strides = (*(min(n, self.layout.stem_frames) for n in frames), points // bins)
         # Patches overlap along frequency, so that every line lies well inside one of them.
         reach = strides[-1] // 2
         kernel = (*strides[:-1], strides[-1] + 2 * reach)

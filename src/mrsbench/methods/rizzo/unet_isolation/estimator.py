@@ -16,20 +16,25 @@ from mrsbench.simulation.ranges import Positive
 
 # A spectrum is integrated where the metabolite's own reaches this share of its top.
 _PEAK_LEVEL = 0.05
+# Most points hold none of a given metabolite, so the gains start low.
+_FIRST_GAIN = 0.1
 
 
 @dataclass(frozen=True)
 class UNetIsolationSettings:
     """`shared` makes one net with an output for each metabolite, in place of a net for each.
 
-    With `relative` an output is a gain on the metabolite's known spectrum, so that its multiplets
-    need not be learnt. `width_factors` widen or narrow the nets of single metabolites.
+    A net with a strided stem cannot draw multiplets. `point_gains` multiplies each output by a
+    learnt gain at every point, which starts flat. `relative` multiplies it by the metabolite's
+    known spectrum, and so gives away what the paper's nets must learn. `width_factors` widen or
+    narrow the nets of single metabolites.
     """
 
     net: UNetLayout
     shared: bool
     relative: bool
     width_factors: dict[Name, Positive]
+    point_gains: bool = False
 
     def __post_init__(self) -> None:
         if self.shared and self.width_factors:
@@ -54,6 +59,8 @@ class UNetIsolation(AmplitudeNetwork):
             UNet(1, self.outputs // len(factors), shapes.shape[1], settings.net, factor)
             for factor in factors
         )
+        first_gains = torch.full_like(shapes, _FIRST_GAIN)
+        self.gains = nn.Parameter(first_gains) if settings.point_gains else None
         tops = shapes.abs().amax(1, keepdim=True)
         # Inverted parts of a multiplet count with their sign turned, so that they cannot cancel.
         signs = shapes.sign() * (shapes.abs() >= _PEAK_LEVEL * tops)
@@ -83,7 +90,8 @@ class UNetIsolation(AmplitudeNetwork):
     def _departures(self, inputs: Tensor) -> Tensor:
         """Of the spectra from their means, in SDs of each amplitude."""
         outputs = [net(inputs[:, None]) for net in self.nets]
-        return torch.cat(outputs, dim=1).float() * self.templates
+        factors = self.templates if self.gains is None else self.templates * self.gains
+        return torch.cat(outputs, dim=1).float() * factors
 
 
 def _water_spectrum(task: Task) -> Tensor:
