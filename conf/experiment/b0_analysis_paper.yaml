@@ -10,6 +10,7 @@ data: {batch_size: 4, epoch_size: 1109, validation_size: 32, test_size: 33}
 model:
   estimator: {input_scaling: min_max, target_scaling: min_max}
   optimizer: {name: adam, learning_rate: 1e-4, weight_decay: 0, schedule: constant}
+  generated_residuals: false
   generator:
     augment: false
     epochs: 500

@@ -6,6 +6,9 @@ defaults:
   - _self_
 
 model:
+  # As in the paper: the plain MSE of the spectrum, and generated spectra as they come.
+  estimator: {target_scaling: zero_centre}
+  generated_residuals: false
   compare:
     - {mix: {reference: true}, paper_mse: 0.0109}
     - {mix: {simulated: 109}, paper_mse: 0.1055}

@@ -14,8 +14,9 @@ model:
       widths: ${by_size:[8,8,16,16],[8,16,32,32]}
       hidden: ${by_size:[128,64],[100,73]}
     input_scaling: standard
-    target_scaling: zero_centre
+    target_scaling: per_point
   mix: {reference: true, simulated: 0, generated: 1000, physics: 0}
+  generated_residuals: true # add noise and baselines like the pairs' to generated spectra
   generator_run: null # a run of b0_generator; null: train one first
   generator:
     accelerator: ${trainer.accelerator}

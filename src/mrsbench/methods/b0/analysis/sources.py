@@ -1,6 +1,8 @@
 """The four sources of spectra that the analysis model can train on, in any mix."""
 
+import math
 from dataclasses import asdict, dataclass
+from functools import cached_property
 
 import torch
 from pydantic import NonNegativeInt
@@ -45,12 +47,19 @@ class Mix:
 
 
 class Sources:
-    """Mixes that ask for the same number from a source get the same spectra."""
+    """Mixes that ask for the same number from a source get the same spectra.
 
-    def __init__(self, data: PairData, generator: B0Generator | None, seed: int) -> None:
+    A generator gives the mean spectrum for a field: it has no noise, and always the same baseline.
+    `add_residuals` gives each generated spectrum its own, like those of the training pairs.
+    """
+
+    def __init__(
+        self, data: PairData, generator: B0Generator | None, seed: int, add_residuals: bool = False
+    ) -> None:
         self.data = data
         self.generator = generator
         self.seed = seed
+        self.add_residuals = add_residuals
         self._made: dict[tuple[str, int], list[Examples]] = {}
 
     def __call__(self, mix: Mix) -> Examples:
@@ -75,9 +84,30 @@ class Sources:
             if source == "physics":
                 made.append(self._examples(data.field_simulator(field_hz, noise, mm)))
             else:
-                assert self.generator is not None
-                made.append((self.generator.generate(field_hz, mm), mm))
+                made.append((self._generated(field_hz, mm, noise), mm))
         return made
+
+    def _generated(self, field_hz: Tensor, mm: Tensor, noise: torch.Generator) -> Tensor:
+        assert self.generator is not None
+        spectra = self.generator.generate(field_hz, mm)
+        if not self.add_residuals:
+            return spectra
+        # A sum of n residuals with weights of variance 1 / n has the covariance of one of them.
+        count = len(self._residuals)
+        weights = torch.randn(len(mm), count, generator=noise) / math.sqrt(count)
+        return spectra + weights @ self._residuals * self._unit(mm)
+
+    @cached_property
+    def _residuals(self) -> Tensor:
+        """What the generator leaves unexplained of each training pair [pair, point], scaled."""
+        assert self.generator is not None
+        pairs = self.data.cohort("train").pairs
+        spectra, mm = self._examples(pairs)
+        return (spectra - self.generator.generate(pairs.field_hz, mm)) / self._unit(mm)
+
+    def _unit(self, mm: Tensor) -> Tensor:
+        assert self.generator is not None
+        return self.generator.unit(mm.to(self.generator.device)).cpu()
 
     def _examples(self, batch: Batch) -> Examples:
         return self.data.task.spectrum(batch.fid).real, batch.concentrations_mm

@@ -54,7 +54,10 @@ class OwnGenerator(GeneratorTraining):
 
 @dataclass(frozen=True)
 class AnalysisTraining(MethodSettings):
-    """Generated spectra come from `generator_run`, or else from a `generator` trained first."""
+    """Generated spectra come from `generator_run`, or else from a `generator` trained first.
+
+    `generated_residuals` adds noise and baselines to them, like those of the training pairs.
+    """
 
     estimator: AnalysisSettings
     mix: Mix
@@ -62,6 +65,7 @@ class AnalysisTraining(MethodSettings):
     generator: OwnGenerator
     compare: tuple[ComparedMix, ...]
     phantom: Flask | None
+    generated_residuals: bool = False
 
 
 class AnalysisMethod(VariantTraining[B0Analysis], Method[B0Analysis]):
@@ -86,9 +90,6 @@ class AnalysisMethod(VariantTraining[B0Analysis], Method[B0Analysis]):
     def prepare(self, data: Any) -> None:
         super().prepare(data)
         self._phantom_scans(data)
-        if self.generator is not None and not self.settings.generator_run:
-            trained = _trained_generator(self.settings.generator, data, self.seed)
-            self.generator.load_state_dict(trained.state_dict())
 
     def setup(self, stage: str) -> None:
         super().setup(stage)
@@ -99,7 +100,9 @@ class AnalysisMethod(VariantTraining[B0Analysis], Method[B0Analysis]):
 
     def on_train_start(self) -> None:
         # Only now has a resumed run got its generator back.
-        sources = Sources(self.data, self.generator, self.seed)
+        if self.generator is not None and not self.generator.is_trained:
+            self._train_generator(self.generator)
+        sources = Sources(self.data, self.generator, self.seed, self.settings.generated_residuals)
         self._sets = []
         for model, mix in zip(self.models, self._mixes, strict=True):
             spectra, concentrations_mm = (tensor.to(self.device) for tensor in sources(mix))
@@ -115,7 +118,7 @@ class AnalysisMethod(VariantTraining[B0Analysis], Method[B0Analysis]):
         places = torch.rand(len(batch), dtype=torch.float64)
         losses = []
         for model, (inputs, targets) in zip(self.models, self._sets, strict=True):
-            rows = (places * len(inputs)).long().to(self.device)
+            rows = (places * len(inputs)).long().to(self.device, non_blocking=True)
             losses.append(mse_loss(model.net(inputs[rows]).float(), targets[rows]))
         return losses
 
@@ -148,6 +151,15 @@ class AnalysisMethod(VariantTraining[B0Analysis], Method[B0Analysis]):
             sites = {site: SiteErrors.of(methods, batch, flask.reported) for site, batch in scans}
             sections.append(report.phantom_section(folder, sites))
         return sections
+
+    def _train_generator(self, generator: B0Generator) -> None:
+        """The first rank trains it, and sends the others its weights."""
+        settings, weights = self.settings.generator, None
+        if settings.accelerator == "auto":
+            settings = replace(settings, accelerator=self.device.type)
+        if self.trainer.is_global_zero:
+            weights = _trained_generator(settings, self.data, self.seed).cpu().state_dict()
+        generator.load_state_dict(self.trainer.strategy.broadcast(weights))
 
     def _comparison(self, data: PairData, folder: Path) -> Section:
         model, test = self.estimator, data.held_out("test")

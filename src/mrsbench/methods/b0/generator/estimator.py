@@ -64,6 +64,11 @@ class B0Generator(SavedModel):
         self.ratio_scaler = Scaler(len(spectra), "per_point")
         self.net = Generators(len(spectra), spectra.shape[1], settings.patches, settings.net)
 
+    @property
+    def is_trained(self) -> bool:
+        """Training begins by setting the mean spectra, which are zero until then."""
+        return bool(self.means.any())
+
     def fit_scalers(self, pairs: Pairs) -> None:
         reference_mm = pairs.concentrations_mm @ self.reference
         spectra = self.task.spectrum(pairs.fid).real / reference_mm
