@@ -1,17 +1,13 @@
 # @package _global_
-# The ranges of Lee, Lee and Kim's study of truncated FIDs.
+# For the compact net: the filters of fid_unet_paper.yaml, with rates that suit AdamW.
 defaults:
   - override /data: rat94t_truncated
   - override /model: fid_unet
   - _self_
 
-model:
-  optimizer: {name: sgd}
-
 hydra:
   sweeper:
     params:
-      model.optimizer.learning_rate: tag(log, interval(1e-5, 1))
-      model.optimizer.momentum: interval(0.8, 0.99)
-      model.optimizer.weight_decay: tag(log, interval(1e-10, 1e-1))
+      model.optimizer.learning_rate: tag(log, interval(1e-3, 3e-2))
+      model.optimizer.weight_decay: tag(log, interval(1e-4, 1e-1))
       model.estimator.filters: int(interval(32, 128))

@@ -212,7 +212,9 @@ def test_fine_tuning_on_scans_reports_the_papers_figures(trained, smoke_run, tmp
     folder = smoke_run("model=superfit", "logger=csv", *scans, *slowly)
     before, after = (net.metabolite_encoder[-1].weight for net in (trained, load_estimator(folder)))
     assert 0 < (after - before).norm() < 0.1 * before.norm()
-    assert json.loads((folder / "metrics.json").read_text())["test"]["mean_mape_sums"] > 0
+    scores = json.loads((folder / "metrics.json").read_text())["test"]
+    sums = [scores["metabolites"][name]["mape"] for name in ("tNAA", "tCr", "tCho", "Glx")]
+    assert scores["mean_mape_sums"] == pytest.approx(sum(sums) / 4, rel=1e-4)
     report = (folder / "report.html").read_text()
     assert all(title in report for title in ("Bland-Altman", "tCho/tNAA", "Median APE"))
 
