@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 from mrsbench.physics.acquisition import SEQUENCES, Acquisition
 from mrsbench.physics.basis import simulate_basis
 from mrsbench.physics.conventions import to_spectrum
-from mrsbench.physics.density_matrix import simulate_fid
+from mrsbench.physics.density_matrix import simulate_fids
 from mrsbench.physics.metabolites import canonical_name
+from mrsbench.physics.sequences import pulse_sequence
 from mrsbench.physics.signal import voigt
 from mrsbench.physics.spin_systems import SpinGroup, known_metabolites, spin_system
 
@@ -22,14 +23,19 @@ def acquisition(sequence, te_ms, **timing):
     return Acquisition(123.2, 2000, 512, sequence, te_ms, **timing)
 
 
+def simulate_fid(groups, acquisition):
+    return simulate_fids(groups, acquisition, [pulse_sequence(acquisition)])[0]
+
+
 def line(ppm):
     return np.exp(2j * np.pi * (ppm - 4.65) * 123.2 * TIME_S)
 
 
 @given(st.sampled_from(SEQUENCES), st.floats(0, 300), st.floats(0, 9))
-def test_a_singlet_is_refocused_by_every_sequence(sequence, te_ms, ppm):
+def test_a_singlet_is_refocused_by_every_echo_and_runs_on_through_a_delay(sequence, te_ms, ppm):
     fid = simulate_fid([SpinGroup((ppm,), copies=3)], acquisition(sequence, te_ms))
-    np.testing.assert_allclose(fid, 3 * line(ppm), atol=1e-8)
+    turns = (ppm - 4.65) * 123.2 * te_ms / 1000 * (sequence == "fid")
+    np.testing.assert_allclose(fid, 3 * line(ppm) * np.exp(2j * np.pi * turns), atol=1e-8)
 
 
 @given(st.floats(0.01, 0.5), st.floats(2, 18))

@@ -6,14 +6,23 @@ from pathlib import Path
 
 def main(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser(
-        prog="mrsbench basis", description="Simulate a basis with ideal pulses, as an LCModel file."
+        prog="mrsbench basis", description="Simulate a basis as an LCModel file."
     )
     parser.add_argument("--out", type=Path, required=True, metavar="FILE.BASIS")
     parser.add_argument("--frequency-mhz", type=float, required=True)
     parser.add_argument("--sequence", default="press", help="press, steam, special, slaser or fid")
-    parser.add_argument("--te-ms", type=float, help="echo time; needed unless the sequence is fid")
-    parser.add_argument("--te1-ms", type=float, help="first echo time of PRESS (default: 11)")
+    parser.add_argument("--te-ms", type=float, help="echo time, or for fid the acquisition delay")
+    parser.add_argument(
+        "--te1-ms", type=float, help="first echo time of PRESS (default: 11 if ideal)"
+    )
     parser.add_argument("--tm-ms", type=float, help="mixing time of STEAM (default: 10)")
+    parser.add_argument(
+        "--pulses",
+        default="ideal",
+        metavar="NAME|FILE",
+        help="ideal (default), generic, siemens, philips, ge, preclinical, or a "
+        "waveform or YAML file",
+    )
     parser.add_argument("--bandwidth-hz", type=float, default=4000, help="default: %(default)s")
     parser.add_argument("--points", type=int, default=4096, help="default: %(default)s")
     parser.add_argument("--linewidth-hz", type=float, default=2, help="default: %(default)s")
@@ -23,6 +32,7 @@ def main(arguments: list[str]) -> None:
     from mrsbench.errors import InputError
     from mrsbench.io.bases import write_basis
     from mrsbench.io.files import require_new
+    from mrsbench.io.pulse_files import read_pulses
     from mrsbench.physics.acquisition import Acquisition
     from mrsbench.physics.basis import simulate_basis
     from mrsbench.physics.metabolites import brain_metabolites, canonical_name
@@ -42,5 +52,6 @@ def main(arguments: list[str]) -> None:
         flags.tm_ms,
     )
     names = [canonical_name(name) for name in flags.metabolites or brain_metabolites()]
-    write_basis(flags.out, simulate_basis(names, acquisition, flags.linewidth_hz))
-    print(f"Wrote {len(names)} metabolites ({acquisition}) to {flags.out}")
+    pulses, acquisition = read_pulses(flags.pulses, acquisition)
+    write_basis(flags.out, simulate_basis(names, acquisition, flags.linewidth_hz, pulses))
+    print(f"Wrote {len(names)} metabolites ({acquisition}; {pulses.name} pulses) to {flags.out}")

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mrsbench.errors import InputError
-from mrsbench.physics.acquisition import Acquisition, SequenceName
+from mrsbench.physics.acquisition import Acquisition, SequenceName, add_up
 from mrsbench.physics.signal import voigt
 
 # No spin echo is shorter, so a smaller TE was meant as seconds.
@@ -107,7 +107,9 @@ def acquisition_of(
     given = {key: value for key, value in asdict(overrides).items() if value is not None}
     header = replace(scan.header, **given)
     sequence = header.sequence or "press"
-    notes = () if header.sequence else ("No sequence is named, so PRESS is assumed (--sequence).",)
+    notes: tuple[str, ...] = ()
+    if not header.sequence:
+        notes += ("No sequence is named, so PRESS is assumed (--sequence).",)
     te_needed = need_te and sequence != "fid"
     needs = {
         "--frequency-mhz": ("spectrometer frequency", header.frequency_mhz is None),
@@ -122,19 +124,26 @@ def acquisition_of(
             + ". ".join([f"give {' and '.join(missing)}", *reasons])
         )
     te_ms = header.te_ms or 0.0
+    if sequence == "fid":
+        te_ms = overrides.te_ms or header.acquisition_delay_ms or te_ms
+        if not te_ms:
+            notes += ("No acquisition delay is stated, so none is assumed (--te-ms).",)
     if sequence != "fid" and 0 < te_ms < SHORTEST_TE_MS:
         raise InputError(
             f"a TE of {te_ms:g} ms is too short, and is probably in seconds; "
             f"give it in milliseconds, as in --te-ms {1000 * te_ms:g}"
         )
+    # The parts of an echo time belong to the header's TE, and not to one from a flag.
+    own = scan.header if te_ms == scan.header.te_ms else Header()
+    parts = own.echo_times_ms
     acquisition = Acquisition(
         header.frequency_mhz,
         header.bandwidth_hz,
         scan.fids.shape[-1],
         sequence,
         te_ms,
-        # The header's first echo time belongs to the header's TE, not to one from a flag.
-        te1_ms=header.te1_ms if sequence == "press" and te_ms == scan.header.te_ms else None,
+        te1_ms=(overrides.te1_ms or own.te1_ms) if sequence == "press" else None,
         tm_ms=header.tm_ms if sequence == "steam" else None,
+        echo_times_ms=parts if sequence == "slaser" and add_up(parts, te_ms) else None,
     )
     return acquisition, notes

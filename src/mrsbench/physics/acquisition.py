@@ -1,10 +1,11 @@
 """How a spectrum is excited and sampled, and which part of it a method looks at."""
 
 import math
-from dataclasses import dataclass
-from typing import Literal, get_args
+from dataclasses import dataclass, replace
+from typing import Annotated, Literal, get_args
 
 import torch
+from pydantic import BeforeValidator
 from torch import Tensor
 
 from mrsbench.errors import InputError
@@ -18,15 +19,26 @@ from mrsbench.physics.conventions import (
 
 SequenceName = Literal["press", "steam", "special", "slaser", "fid"]
 SEQUENCES: tuple[str, ...] = get_args(SequenceName)
+EchoTimes = tuple[float, float, float]
 
 # Scanners sold as 3 T run at 123 to 128 MHz; this admits all of them and no other field.
 _SAME_FIELD_TOLERANCE = 0.05
 _SAME_TE_MS = 3
+# Headers round the parts of an echo time.
+_ROUNDING_MS = 0.1
 
 
 @dataclass(frozen=True)
 class Acquisition:
-    """`tm_ms` is STEAM's mixing time and `te1_ms` the first echo time of PRESS."""
+    """A sequence and its sampling. A timing of None is not known.
+
+    Attributes:
+        te_ms: The echo time, or for `fid` the delay from the excitation to the first sample.
+        te1_ms: The first echo time of PRESS.
+        tm_ms: The mixing time of STEAM.
+        echo_times_ms: The parts of sLASER's echo time: that around its first refocusing pulse,
+            that around the second and third, and that around the fourth.
+    """
 
     frequency_mhz: float
     bandwidth_hz: float
@@ -35,6 +47,7 @@ class Acquisition:
     te_ms: float = 0.0
     te1_ms: float | None = None
     tm_ms: float | None = None
+    echo_times_ms: EchoTimes | None = None
 
     def __post_init__(self) -> None:
         _require("frequency_mhz", self.frequency_mhz, 1, 1500)
@@ -45,12 +58,19 @@ class Acquisition:
             _require("te1_ms", self.te1_ms, 0, self.te_ms)
         if self.tm_ms is not None:
             _require("tm_ms", self.tm_ms, 0, 5000)
+        if self.echo_times_ms and not add_up(self.echo_times_ms, self.te_ms):
+            raise InputError(f"echo_times_ms must add up to the echo time, {self.te_ms:g} ms")
         if self.sequence not in SEQUENCES:
             raise InputError(f"unknown sequence {self.sequence!r}; use {', '.join(SEQUENCES)}")
 
     @property
     def dwell_s(self) -> float:
         return 1 / self.bandwidth_hz
+
+    @property
+    def delay_s(self) -> float:
+        """How late sampling starts. An echo refocuses the shifts, so only `fid` has a delay."""
+        return self.te_ms / 1000 if self.sequence == "fid" else 0.0
 
     @property
     def field_tesla(self) -> float:
@@ -83,11 +103,24 @@ class Acquisition:
 
 @dataclass(frozen=True)
 class Window:
-    """`points` points of the spectrum zero-filled to `fft_points`, upwards from `start_ppm`."""
+    """`points` points of the spectrum zero-filled to `fft_points`, upwards from `start_ppm`.
+
+    Without `points`, a protocol counts them up to `stop_ppm`.
+    """
 
     fft_points: int
     start_ppm: float
-    points: int
+    points: Annotated[int, BeforeValidator(lambda count: count or 0)] = 0
+    stop_ppm: float | None = None
+
+    def counted(self, acquisition: Acquisition) -> "Window":
+        """With its number of points, on that grid."""
+        if self.points:
+            return self
+        if self.stop_ppm is None or self.stop_ppm <= self.start_ppm:
+            raise InputError("a window needs its points, or a stop_ppm above its start_ppm")
+        span_hz = (self.stop_ppm - self.start_ppm) * acquisition.frequency_mhz
+        return replace(self, points=round(span_hz / acquisition.bandwidth_hz * self.fft_points))
 
     def indices(self, acquisition: Acquisition) -> slice:
         step_hz = acquisition.bandwidth_hz / self.fft_points
@@ -108,6 +141,13 @@ class Window:
 
     def spectrum(self, fid: Tensor, acquisition: Acquisition) -> Tensor:
         return to_spectrum(fid, self.fft_points)[..., self.indices(acquisition)]
+
+
+def add_up(parts_ms: EchoTimes | None, te_ms: float) -> bool:
+    """Whether these are the parts of that echo time."""
+    return (
+        parts_ms is not None and min(parts_ms) >= 0 and abs(sum(parts_ms) - te_ms) <= _ROUNDING_MS
+    )
 
 
 def _require(name: str, value: float, low: float, high: float) -> None:

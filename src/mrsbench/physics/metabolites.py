@@ -10,6 +10,8 @@ from mrsbench.physics.tables import table
 
 REFERENCE = "tCr"
 MACROMOLECULES = "MM"
+# The width of a singlet in a typical brain spectrum.
+TYPICAL_WIDTH_PPM = 0.06
 
 
 def canonical_name(name: str) -> str:

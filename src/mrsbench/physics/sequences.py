@@ -1,12 +1,10 @@
-"""Pulse sequences as lists of ideal pulses and delays that follow the excitation."""
+"""Pulse sequences, as lists of pulses and of the delays between their centres."""
 
 from dataclasses import dataclass
 
 from mrsbench.physics.acquisition import Acquisition
-
-# Scanners keep the first PRESS echo as short as their pulses allow, which is about this long.
-_SHORTEST_TE1_MS = 11.0
-_USUAL_TM_MS = 10.0
+from mrsbench.physics.pulses import IDEAL, PulseSet
+from mrsbench.physics.waveforms import ShapedPulse
 
 
 @dataclass(frozen=True)
@@ -16,43 +14,58 @@ class Delay:
 
 @dataclass(frozen=True)
 class Pulse:
-    """A hard pulse about x, after which crushers leave only coherence of `order`."""
+    """A pulse, after which crushers leave only coherence of `order`. Order -1 is detected.
+
+    Attributes:
+        angle_deg: Of the instantaneous pulse about x that is played where there is no `shape`.
+        shape: A pulse that selects a slab along an axis of its own.
+        first_of_pair: Whether the next pulse selects the same slab, as in sLASER.
+    """
 
     angle_deg: float
     order: int
+    shape: ShapedPulse | None = None
+    first_of_pair: bool = False
 
 
-@dataclass(frozen=True)
-class PulseSequence:
-    """`first_order` is the coherence order kept after excitation. Order -1 is detected."""
-
-    first_order: int
-    steps: tuple[Delay | Pulse, ...]
+PulseSequence = tuple[Delay | Pulse, ...]
 
 
-def pulse_sequence(acquisition: Acquisition) -> PulseSequence:
-    te = acquisition.te_ms
-    match acquisition.sequence:
+def pulse_sequence(acquisition: Acquisition, pulses: PulseSet = IDEAL) -> PulseSequence:
+    """From equilibrium to the first sample. Timings that `acquisition` lacks are the pulses'."""
+    timed = pulses.timed(acquisition)
+    te = timed.te_ms
+    match timed.sequence:
         case "fid":
-            return _echo_train()
+            return Pulse(90, -1), Delay(te)
         case "special":
-            return _echo_train(te)
+            # Its inversion only signs the magnetisation along z, which all spins have alike.
+            return _echo_train([te], pulses.excitation, pulses.refocusing)
         case "press":
-            te1 = acquisition.te1_ms
-            te1 = min(te / 2, _SHORTEST_TE1_MS) if te1 is None else te1
-            return _echo_train(te1, te - te1)
+            assert timed.te1_ms is not None
+            echoes = [timed.te1_ms, te - timed.te1_ms]
+            return _echo_train(echoes, pulses.excitation, pulses.refocusing)
         case "slaser":
-            return _echo_train(*[te / 4] * 4)
+            assert timed.echo_times_ms is not None
+            first, middle, last = timed.echo_times_ms
+            echoes = [first, middle / 2, middle / 2, last]
+            return _echo_train(echoes, pulses.excitation, pulses.adiabatic, paired=True)
         case "steam":
-            tm = _USUAL_TM_MS if acquisition.tm_ms is None else acquisition.tm_ms
-            half = Delay(te / 2)
-            return PulseSequence(1, (half, Pulse(90, 0), Delay(tm), Pulse(90, -1), half))
+            assert timed.tm_ms is not None
+            excite, store, recall = (Pulse(90, order, pulses.excitation) for order in (1, 0, -1))
+            return excite, Delay(te / 2), store, Delay(timed.tm_ms), recall, Delay(te / 2)
 
 
-def _echo_train(*echo_times_ms: float) -> PulseSequence:
-    first_order = order = -((-1) ** len(echo_times_ms))
-    steps: list[Delay | Pulse] = []
-    for te in echo_times_ms:
+def _echo_train(
+    echo_times_ms: list[float],
+    excitation: ShapedPulse | None,
+    refocusing: ShapedPulse | None,
+    paired: bool = False,
+) -> PulseSequence:
+    order = -((-1) ** len(echo_times_ms))
+    steps: list[Delay | Pulse] = [Pulse(90, order, excitation)]
+    for index, te in enumerate(echo_times_ms):
         order = -order
-        steps += [Delay(te / 2), Pulse(180, order), Delay(te / 2)]
-    return PulseSequence(first_order, tuple(steps))
+        pulse = Pulse(180, order, refocusing, first_of_pair=paired and index % 2 == 0)
+        steps += [Delay(te / 2), pulse, Delay(te / 2)]
+    return tuple(steps)

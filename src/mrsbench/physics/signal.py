@@ -4,11 +4,13 @@
              + baseline(t)
 
 The elements b_m are metabolites, macromolecules and lipids alike. L and G are the full widths at
-half height of the Lorentzian and Gaussian parts of a Voigt line.
+half height of the Lorentzian and Gaussian parts of a Voigt line. Where a scanner's timings and
+pulses are not known, b_m gains sum_k v_k D_km(t), with the `variations` D of its basis. That small
+term takes the common shift and width.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -42,26 +44,62 @@ class SignalParameters:
     delay_s: Tensor | None = None
     distortion: Tensor | None = None  # [batch, time], complex
     baseline: Tensor | None = None  # [batch, time], complex
+    variation_weights: Tensor | None = None  # [batch, variation]
+
+    def __getitem__(self, rows: slice) -> "SignalParameters":
+        return replace(self, **{name: v[rows] for name, v in vars(self).items() if v is not None})
 
 
-def synthesize(elements: Tensor, time_s: Tensor, parameters: SignalParameters) -> Tensor:
-    """FIDs [batch, time] from complex `elements` [element, time] on an evenly spaced `time_s`."""
+def synthesize(
+    elements: Tensor, time_s: Tensor, parameters: SignalParameters, variations: Tensor | None = None
+) -> Tensor:
+    """FIDs [batch, time] by the module's equation.
+
+    Args:
+        elements: Complex [element, time].
+        time_s: [time], evenly spaced.
+        parameters: Those of each FID.
+        variations: [variation, k, time] of the first k elements, for `variation_weights`.
+    """
     own = _own_factors(time_s, parameters)
     count = 0 if own is None else own[0].shape[1]
-    # Real amplitudes times complex elements, as one real matrix product.
-    flat = torch.view_as_real(elements[count:]).flatten(1)
-    fid = torch.view_as_complex((parameters.amplitudes[:, count:] @ flat).unflatten(1, (-1, 2)))
+    fid = mix(parameters.amplitudes[:, count:], elements[count:])
+    if variations is not None and parameters.variation_weights is not None:
+        amplitudes = parameters.amplitudes[:, None, : variations.shape[1]]
+        weights = parameters.variation_weights[..., None] * amplitudes
+        fid = fid + mix(weights.flatten(1), variations.flatten(0, 1))
     if own is not None:
         fid = fid + _mix_own(elements[:count], parameters.amplitudes[:, :count], *own)
-    fid = fid * _common_lineshape(time_s, parameters)
+    fid = fid * common_lineshape(time_s, parameters)
     if parameters.delay_s is not None:
         fid = delay(fid, parameters.delay_s, 1 / float(time_s[1] - time_s[0]))
     return fid if parameters.baseline is None else fid + parameters.baseline
 
 
+def mix(weights: Tensor, signals: Tensor) -> Tensor:
+    """Real `weights` [batch, k] times complex `signals` [k, ...], as one real matrix product."""
+    flat = weights @ torch.view_as_real(signals).flatten(1)
+    return torch.view_as_complex(flat.unflatten(1, (*signals.shape[1:], 2)))
+
+
+def principal_mixtures(spectra: Tensor, count: int) -> Tensor:
+    """The weights [mixture, k] of the mixtures of complex `spectra` [k, ...] that vary most."""
+    rows = torch.view_as_real(spectra).flatten(1).double()
+    weights = torch.linalg.eigh(rows @ rows.T).eigenvectors.T.flip(0)[:count]
+    # An eigenvector's sign is arbitrary, and must not depend on the machine.
+    return (weights * weights.gather(1, weights.abs().argmax(1, keepdim=True)).sign()).float()
+
+
+def shaped_variations(variations: Tensor, time_s: Tensor, parameters: SignalParameters) -> Tensor:
+    """What `variations` add to the first k of `shaped_elements`: [batch, k, time]."""
+    assert parameters.variation_weights is not None
+    changes = mix(parameters.variation_weights, variations)
+    return changes * common_lineshape(time_s, parameters)[:, None]
+
+
 def shaped_elements(elements: Tensor, time_s: Tensor, parameters: SignalParameters) -> Tensor:
     """The derivative of `synthesize` by amplitude, before any delay: [batch, element, time]."""
-    shaped = elements * _common_lineshape(time_s, parameters)[:, None]
+    shaped = elements * common_lineshape(time_s, parameters)[:, None]
     if (own := _own_factors(time_s, parameters)) is not None:
         shaped[:, : own[0].shape[1]] *= _expand(*own, len(time_s))
     return shaped
@@ -76,7 +114,8 @@ def voigt(
 ) -> Tensor:
     """Lines of unit area. The parameters broadcast together, and time becomes a last axis."""
     frequency, lorentz, gauss, phase = (
-        torch.as_tensor(value, dtype=time_s.dtype, device=time_s.device)
+        # A number is filled in on the device, since copying it there would make a GPU wait.
+        value.to(time_s) if isinstance(value, Tensor) else time_s.new_full((), value)
         for value in (frequency_hz, lorentz_hz, gauss_hz, phase_rad)
     )
     decay = voigt_decay(time_s, lorentz, gauss)
@@ -108,10 +147,11 @@ def gaussian_width_hz(fwhm_hz: Tensor, lorentz_hz: Tensor) -> Tensor:
     return ((fwhm_hz - 0.5346 * lorentz_hz) ** 2 - 0.2166 * lorentz_hz**2).clamp(min=1e-12).sqrt()
 
 
-def _common_lineshape(time_s: Tensor, parameters: SignalParameters) -> Tensor:
+def common_lineshape(time_s: Tensor, parameters: SignalParameters) -> Tensor:
+    """The factor [batch, time] that all elements share."""
     p = parameters
     line = voigt(time_s, p.shift_hz, p.lorentz_hz, p.gauss_hz, p.phase_rad)
-    return line if p.distortion is None else line * p.distortion
+    return line if p.distortion is None else line * p.distortion[:, : len(time_s)]
 
 
 def _mix_own(elements: Tensor, amplitudes: Tensor, coarse: Tensor, fine: Tensor) -> Tensor:

@@ -5,11 +5,14 @@ and 2015;28:923, with later measurements for Asc, GABA, NAAG and 2HG, as collate
 of FID-A, Vespa and spant.
 """
 
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import Annotated, Literal
 
+import numpy as np
 import yaml
 from pydantic import Field, FiniteFloat, NonNegativeInt, PositiveFloat
 
@@ -55,6 +58,38 @@ def spin_system(name: str) -> tuple[SpinGroup, ...]:
             f"no spin system is known for {name!r}; choose from {', '.join(known_metabolites())}"
         )
     return _spin_systems(extension_folders())[name]
+
+
+def disputed_spin_systems() -> Iterator[SpinSystems]:
+    """For each dispute, the spin systems as others have them. A user's own are not disputed."""
+    for dispute in table("metabolites.yaml")["disputed_couplings"]:
+        ours = [name for name in dispute if spin_system(name) == _spin_systems(())[name]]
+        yield {name: _recoupled(spin_system(name), dispute[name]) for name in ours}
+
+
+def with_errors(groups: Sequence[SpinGroup], random: np.random.Generator) -> list[SpinGroup]:
+    """`groups` as uncertain as published values are. Equal shifts or couplings stay equal."""
+    sd = table("metabolites.yaml")["spin_errors"]
+    shift_ppm: dict[float, float] = defaultdict(lambda: random.normal(0, sd["shift_ppm"]))
+    factor: dict[float, float] = defaultdict(lambda: random.normal(1, sd["coupling_share"]))
+    return [
+        replace(
+            group,
+            spins=tuple(s if isinstance(s, str) else s + shift_ppm[s] for s in group.spins),
+            couplings_hz=tuple((i, j, hz * factor[hz]) for i, j, hz in group.couplings_hz),
+        )
+        for group in groups
+    ]
+
+
+def _recoupled(
+    groups: Sequence[SpinGroup], changes: Sequence[Sequence[int]]
+) -> tuple[SpinGroup, ...]:
+    groups = list(groups)
+    for index, i, j, coupling_hz in changes:
+        others = (each for each in groups[index].couplings_hz if each[:2] != (i, j))
+        groups[index] = replace(groups[index], couplings_hz=(*others, (i, j, coupling_hz)))
+    return tuple(groups)
 
 
 @cache

@@ -3,8 +3,9 @@ from unittest.mock import Mock
 
 import pytest
 
-from mrsbench.io.bases import cache, cached_basis
 from mrsbench.physics.acquisition import Acquisition
+from mrsbench.simulation import basis_cache as cache
+from mrsbench.simulation.basis_cache import cached_basis
 
 PRESS = Acquisition(123.2, 2000, 64, "press", 30)
 
