@@ -10,11 +10,10 @@ from hypothesis import HealthCheck, settings
 
 from mrsbench.cli.config import build, compose
 from mrsbench.cli.main import main
-from mrsbench.fitting.background import typical_macromolecules
 from mrsbench.io.bases import cached_basis
 from mrsbench.io.scans.nifti import write_nifti_mrs
 from mrsbench.physics.acquisition import Acquisition
-from mrsbench.physics.macromolecules import line_table, table_for
+from mrsbench.physics.macromolecules import table_for, typical_lines
 from mrsbench.physics.metabolites import brain_metabolites
 from mrsbench.physics.signal import voigt
 
@@ -116,7 +115,7 @@ class Brain:
 
     def fid(self, noise=1.0, ppm=4.65, seed=0, **changed_mm):
         amounts = torch.tensor(list((brain_metabolites() | changed_mm).values()))
-        lines = typical_macromolecules(line_table(table_for(self.acquisition)))
+        lines = typical_lines(table_for(self.acquisition))
         clean = amounts.cfloat() @ self.basis.fids + lines.line_fids(self.acquisition).sum(0)
         return clean * self.line(ppm) + self.noise(noise, seed=seed)
 

@@ -7,12 +7,14 @@ from mrsbench.evaluation.metrics import slope
 from mrsbench.fitting.band import as_real
 from mrsbench.fitting.fitter import Fitter
 from mrsbench.fitting.solver import bounded_step
+from mrsbench.io.bases import cached_basis
 from mrsbench.physics.signal import delay
 
 
 @pytest.fixture(scope="module")
 def fitter(brain):
-    return Fitter(brain.basis, "invivo_3t", FitSettings())
+    basis = cached_basis(brain.basis.names, brain.acquisition, 2.0, varied=True)
+    return Fitter(basis, "human", FitSettings())
 
 
 def test_a_step_is_the_bounded_least_squares_solution():

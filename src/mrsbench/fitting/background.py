@@ -7,18 +7,18 @@ parameters. The model is linear in their weights, so the B_j are their own deriv
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from mrsbench.fitting.band import Band, as_real
+from mrsbench.fitting.band import Band
 from mrsbench.fitting.priors import Prior
 from mrsbench.physics.acquisition import Acquisition
 from mrsbench.physics.conventions import offset_hz
+from mrsbench.physics.macromolecule_variation import variation_fids
 from mrsbench.physics.macromolecules import LineTable
-from mrsbench.physics.signal import LONGEST_DECAY, voigt
+from mrsbench.physics.signal import LONGEST_DECAY, mix, principal_mixtures, voigt
 from mrsbench.physics.tables import table
 
 MACROMOLECULE_VARIATION = "macromolecule_variation"
@@ -50,15 +50,12 @@ def background(
         groups.append(Prior.from_table(name, len(components), row, relative=True))
         fids.append(components * (height / tallest))
     row = table("fit.yaml")["macromolecules"]
-    components = _principal(_variations(acquisition, lines, row), band, row["components"])
+    shim = voigt(acquisition.time_s(), lorentz_hz=_SHIM_PPM * acquisition.frequency_mhz)
+    components = _principal(variation_fids(lines, acquisition) * shim, band, row["components"])
     sd = row["measured_factor"] if measured else 1.0
-    variation = Prior(MACROMOLECULE_VARIATION, len(components), sd, row["dof"], relative=True)
+    dof = row["dof"] if lines.area_sd is None else row["of_species"]["dof"]
+    variation = Prior(MACROMOLECULE_VARIATION, len(components), sd, dof, relative=True)
     return [variation, *groups], torch.cat([components, *fids])
-
-
-def typical_macromolecules(lines: LineTable) -> LineTable:
-    """`lines` with the areas that they have in a typical brain, in mM of protons."""
-    return replace(lines, area=lines.area * table("fit.yaml")["macromolecules"]["typical_area_mm"])
 
 
 def _family(acquisition: Acquisition, row: Mapping[str, Any]) -> Tensor:
@@ -79,24 +76,6 @@ def _family(acquisition: Acquisition, row: Mapping[str, Any]) -> Tensor:
     return (lines * width_hz[:, None] * pattern).flatten(0, 1)
 
 
-def _variations(acquisition: Acquisition, lines: LineTable, row: Mapping[str, Any]) -> Tensor:
-    """Evenly spaced humps in phase, each a share of the macromolecules around it.
-
-    They owe nothing to the table's own lines, so they also fill its gaps and move its peaks.
-    """
-    time_s, mhz, reach = acquisition.time_s(), acquisition.frequency_mhz, row["envelope_ppm"]
-    humps = []
-    for width_ppm, sd in row["humps"]:
-        ppm = torch.arange(row["ppm"][0], row["ppm"][1], width_ppm / 2)
-        nearness = (-(((ppm[:, None] - lines.ppm) / reach) ** 2)).exp()
-        areas = sd * (nearness @ lines.area) * width_ppm / (2 * reach)
-        shapes = voigt(time_s, offset_hz(ppm, mhz), _SHIM_PPM * mhz, width_ppm * mhz)
-        humps.append(areas[:, None] * shapes)
-    return torch.cat(humps)
-
-
 def _principal(family: Tensor, band: Band, count: int) -> Tensor:
     """The `count` mixtures of `family` that carry most of its variance within the band."""
-    rows = as_real(band.spectrum(family)).double()
-    mixing = torch.linalg.eigh(rows @ rows.T).eigenvectors.flip(1)[:, :count]
-    return mixing.T.to(family.dtype) @ family
+    return mix(principal_mixtures(band.spectrum(family), count), family)

@@ -1,6 +1,7 @@
 """The fit's view of a spectrum: a few hundred points, whatever the acquisition."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
@@ -8,6 +9,8 @@ from torch import Tensor, nn
 from mrsbench.errors import InputError
 from mrsbench.physics.acquisition import Acquisition
 from mrsbench.physics.conventions import REFERENCE_PPM, offset_hz
+from mrsbench.physics.signal import voigt
+from mrsbench.simulation.ranges import Range
 
 # Of the coarse grid, which spans the fitted range and both guards.
 _POINTS = 320
@@ -31,6 +34,9 @@ class Band(nn.Module):
 
     Attributes:
         low_ppm, high_ppm: The fitted range, cut to what was acquired.
+        gaps_ppm: Stretches of it in which data and model are both set to zero.
+        counted_share: The share of its points outside those gaps.
+        step_hz: The distance between its points.
         kept: The number of the acquisition's samples that are used.
         oversampling: The factor by which zero-filling makes neighbouring points depend on another.
     """
@@ -39,11 +45,23 @@ class Band(nn.Module):
     frequency_hz: Tensor  # [point], of the fitted range
     _bins: Tensor
     _filter: Tensor
+    _ramp: Tensor
+    _counted: Tensor
 
-    def __init__(self, acquisition: Acquisition, low_ppm: float, high_ppm: float) -> None:
+    def __init__(
+        self,
+        acquisition: Acquisition,
+        low_ppm: float,
+        high_ppm: float,
+        gaps_ppm: Sequence[Range] = (),
+    ) -> None:
         super().__init__()
         mhz, bandwidth_hz = acquisition.frequency_mhz, acquisition.bandwidth_hz
-        low_ppm = max(low_ppm, REFERENCE_PPM - _USABLE_SHARE * bandwidth_hz / mhz)
+        if not high_ppm - low_ppm >= _NARROWEST_PPM:
+            raise InputError(f"the fitted range must span at least {_NARROWEST_PPM} ppm")
+        reach_ppm = _USABLE_SHARE * bandwidth_hz / mhz
+        low_ppm = max(low_ppm, REFERENCE_PPM - reach_ppm)
+        high_ppm = min(high_ppm, REFERENCE_PPM + reach_ppm)
         if high_ppm - low_ppm < _NARROWEST_PPM:
             raise InputError(
                 f"{bandwidth_hz:g} Hz at {mhz:g} MHz leaves only {low_ppm:.1f} to {high_ppm:.1f} "
@@ -52,10 +70,10 @@ class Band(nn.Module):
         span_hz = (high_ppm - low_ppm + 2 * _GUARD_PPM) * mhz
         self._length = round(_POINTS * bandwidth_hz / span_hz)
         self.kept = min(acquisition.points, round(self._length * (1 - 2 * _MARGIN / _POINTS)))
-        step_hz = bandwidth_hz / self._length
+        self.step_hz = step_hz = bandwidth_hz / self._length
         guard = round(_GUARD_PPM * mhz / step_hz)
         self._fitted = slice(guard, _POINTS - guard)
-        self.low_ppm, self.high_ppm = low_ppm, high_ppm
+        self.low_ppm, self.high_ppm, self.gaps_ppm = low_ppm, high_ppm, gaps_ppm
         self.oversampling = self._length / self.kept
 
         index = torch.arange(_POINTS)
@@ -69,10 +87,21 @@ class Band(nn.Module):
         self.register_buffer("_filter", response, persistent=False)
         self.register_buffer("time_s", (index - _MARGIN) / (_POINTS * step_hz), persistent=False)
         self.register_buffer("frequency_hz", bins[self._fitted] * step_hz, persistent=False)
+        ramp = response[self._fitted] * voigt(self.frequency_hz, acquisition.delay_s)
+        self.register_buffer("_ramp", ramp, persistent=False)
+        counted = ~self._in_gap(REFERENCE_PPM + self.frequency_hz / mhz)
+        self.register_buffer("_counted", counted, persistent=False)
+        self.counted_share = float(counted.float().mean())
+        if self.counted_share * (high_ppm - low_ppm) < _NARROWEST_PPM:
+            raise InputError(f"the gaps leave less than {_NARROWEST_PPM} ppm to fit")
+
+    def leaves_out(self, ppm: Tensor) -> Tensor:
+        """Whether each chemical shift lies outside the range or in a gap."""
+        return (ppm < self.low_ppm) | (ppm > self.high_ppm) | self._in_gap(ppm)
 
     def spectrum(self, fid: Tensor) -> Tensor:
         """The fitted range [..., point] of full FIDs [..., time], with the filter's phase ramp."""
-        return self._filtered(fid)[..., self._fitted]
+        return self._fitted_part(self._filtered(fid))
 
     def coarse(self, fid: Tensor) -> Tensor:
         """Full FIDs [..., time] on the coarse grid `time_s`."""
@@ -80,11 +109,21 @@ class Band(nn.Module):
 
     def coarse_spectrum(self, coarse: Tensor) -> Tensor:
         """What `spectrum` gives, for FIDs [..., coarse time]."""
-        return torch.fft.fft(coarse)[..., self._fitted]
+        return self._fitted_part(torch.fft.fft(coarse))
 
     def phased(self, spectrum: Tensor) -> Tensor:
-        """A spectrum of the band without the ramp, so that its real part is in absorption."""
-        return spectrum * self._filter[self._fitted].conj()
+        """`spectrum` in absorption: without the ramps of the filter and of an acquisition delay."""
+        return spectrum * self._ramp.conj()
+
+    def _fitted_part(self, spectrum: Tensor) -> Tensor:
+        spectrum = spectrum[..., self._fitted]
+        return spectrum * self._counted if self.gaps_ppm else spectrum
+
+    def _in_gap(self, ppm: Tensor) -> Tensor:
+        inside = torch.zeros_like(ppm, dtype=torch.bool)
+        for low, high in self.gaps_ppm:
+            inside |= (ppm >= low) & (ppm <= high)
+        return inside
 
     def _filtered(self, fid: Tensor) -> Tensor:
         spectrum = torch.fft.fft(fid[..., : self.kept], n=self._length)[..., self._bins]

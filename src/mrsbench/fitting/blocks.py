@@ -16,17 +16,18 @@ from torch import Tensor
 
 from mrsbench.fitting.band import Band, as_complex, as_real
 from mrsbench.fitting.priors import Prior
+from mrsbench.physics.line_shape import phase_factor, phase_steps, ripple_bumps, side_line_moves
+from mrsbench.physics.metabolites import TYPICAL_WIDTH_PPM
 from mrsbench.physics.signal import (
     GAUSSIAN_RATE,
-    LONGEST_DECAY,
     SignalParameters,
+    common_lineshape,
+    mix,
     shaped_elements,
-    voigt,
+    shaped_variations,
 )
 from mrsbench.physics.tables import table
 
-# The width of a singlet in a typical brain spectrum, which is the scale of shifts and widths.
-TYPICAL_WIDTH_PPM = 0.06
 # The frequency at which fit.yaml states widths in Hz.
 _TABLE_MHZ = 123
 # An SD so large that the prior is flat.
@@ -48,12 +49,14 @@ class Expansion:
     Attributes:
         band: The fitted range and its coarse time grid.
         elements: b_m(t) [element, time] on that grid.
+        variations: D_km(t) [variation, metabolite, time] on that grid, if the basis has any.
         signal: The parameters of the elements' signal.
         background: The background's spectrum [spectrum, point].
     """
 
     band: Band
     elements: Tensor
+    variations: Tensor | None
     signal: SignalParameters
     background: Tensor
 
@@ -63,9 +66,19 @@ class Expansion:
         return shaped_elements(self.elements, self.band.time_s, self.signal)
 
     @cached_property
+    def varied(self) -> Tensor:
+        """`shaped`, with what the variations add to the metabolites."""
+        if self.variations is None:
+            return self.shaped
+        varied = self.shaped.clone()
+        changes = shaped_variations(self.variations, self.band.time_s, self.signal)
+        varied[:, : changes.shape[1]] += changes
+        return varied
+
+    @cached_property
     def fid(self) -> Tensor:
         """s(t) [spectrum, 1, time]."""
-        return as_complex(self.signal.amplitudes[:, None] @ as_real(self.shaped))
+        return as_complex(self.signal.amplitudes[:, None] @ as_real(self.varied))
 
     @cached_property
     def spectrum(self) -> Tensor:
@@ -79,8 +92,8 @@ class Expansion:
 
     @cached_property
     def element_spectra(self) -> Tensor:
-        """The spectra of `shaped`: [spectrum, element, point]."""
-        return self.band.coarse_spectrum(self.shaped)
+        """The spectra of `varied`: [spectrum, element, point]."""
+        return self.band.coarse_spectrum(self.varied)
 
     @cached_property
     def time_weighted_elements(self) -> Tensor:
@@ -203,6 +216,30 @@ class OwnWidths(Block):
         return spectra, -math.pi * at.signal.amplitudes[:, : self.count, None].to(spectra.dtype)
 
 
+@dataclass(frozen=True)
+class BasisVariations(Block):
+    """v_k, for the timings and pulses that a header does not state: b_m gains sum_k v_k D_km.
+
+    The spectrum fixes them as far as it can, and what it leaves open widens the intervals.
+    """
+
+    name = "basis_variations"
+    count: int
+
+    def priors(self) -> list[Prior]:
+        return [self._from_table("basis_variations", self.count)]
+
+    def apply(self, values: Tensor, signal: SignalParameters, time_s: Tensor) -> SignalParameters:
+        return replace(signal, variation_weights=values)
+
+    def derivative(self, values: Tensor, at: Expansion) -> Derivative:
+        assert at.variations is not None
+        by_metabolite = at.variations.transpose(0, 1)
+        changes = mix(at.signal.amplitudes[:, : len(by_metabolite)], by_metabolite)
+        line = common_lineshape(at.band.time_s, at.signal)
+        return at.band.coarse_spectrum(changes * line[:, None]), 1
+
+
 class Shift(Block):
     """f in Hz, beyond the coarse shift of the reference search: the factor exp(2 pi i f t)."""
 
@@ -257,11 +294,7 @@ class GaussianWidth(Block):
 
 
 class PhaseDistortion(Block):
-    """p_k in radians, for eddy currents: the factor exp(i sum_k p_k u_k(t)).
-
-    Each u_k(t) = 1 - (1 + t / T_k) exp(-t / T_k) is a smooth step from 0 to 1. It starts flat, so
-    it does not compete with the phase or the shift.
-    """
+    """p_k in radians: the factor exp(i sum_k p_k u_k(t)) of `physics.line_shape`."""
 
     name = "distortion_phase"
 
@@ -270,17 +303,32 @@ class PhaseDistortion(Block):
         return [self._from_table("distortion_phase_rad", count)]
 
     def apply(self, values: Tensor, signal: SignalParameters, time_s: Tensor) -> SignalParameters:
-        angle = values @ self._steps(time_s)
-        return _distorted(signal, torch.complex(angle.cos(), angle.sin()))
+        angle = values @ phase_steps(time_s, self.frequency_mhz)
+        return _distorted(signal, phase_factor(angle))
 
     def derivative(self, values: Tensor, at: Expansion) -> Derivative:
-        return at.band.coarse_spectrum(at.fid * self._steps(at.band.time_s)), 1j
+        return at.band.coarse_spectrum(at.fid * phase_steps(at.band.time_s, self.frequency_mhz)), 1j
 
-    def _steps(self, time_s: Tensor) -> Tensor:
-        """u [step, time]."""
-        time_constants = time_s.new_tensor(table("fit.yaml")["distortion_times"])
-        scaled = time_s.clamp(min=0) * self.frequency_mhz / time_constants[:, None]
-        return 1 - (1 + scaled) * (-scaled.clamp(max=LONGEST_DECAY)).exp()
+
+class Ripple(Block):
+    """r_k in radians, for eddy currents that ring: the factor exp(i sum_k r_k h_k(t)).
+
+    Each h_k is a Gaussian bump in time. Their prior stays narrow unless the spectrum asks for them.
+    """
+
+    name = "ripple"
+
+    def priors(self) -> list[Prior]:
+        return [self._from_table("ripple_rad", len(table("fit.yaml")["ripple_times"]))]
+
+    def apply(self, values: Tensor, signal: SignalParameters, time_s: Tensor) -> SignalParameters:
+        angle = values @ ripple_bumps(time_s, self.frequency_mhz)
+        return _distorted(signal, phase_factor(angle))
+
+    def derivative(self, values: Tensor, at: Expansion) -> Derivative:
+        return at.band.coarse_spectrum(
+            at.fid * ripple_bumps(at.band.time_s, self.frequency_mhz)
+        ), 1j
 
 
 class SideLines(Block):
@@ -300,16 +348,11 @@ class SideLines(Block):
     def derivative(self, values: Tensor, at: Expansion) -> Derivative:
         time_s = at.band.time_s
         without = at.fid / self._factor(values, time_s)[:, None]
-        return at.band.coarse_spectrum(without * self._moves(time_s)), 1
+        return at.band.coarse_spectrum(without * side_line_moves(time_s, self.frequency_mhz)), 1
 
     def _factor(self, values: Tensor, time_s: Tensor) -> Tensor:
-        moves = self._moves(time_s)
+        moves = side_line_moves(time_s, self.frequency_mhz)
         return 1 + values.to(moves.dtype) @ moves
-
-    def _moves(self, time_s: Tensor) -> Tensor:
-        """exp(2 pi i f_k t) - 1, as [side line, time]."""
-        ppm = time_s.new_tensor(table("fit.yaml")["side_lines_ppm"])
-        return voigt(time_s, ppm * self.frequency_mhz) - 1
 
 
 class Phase(Block):

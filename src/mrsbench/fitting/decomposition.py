@@ -9,8 +9,9 @@ from mrsbench.fitting.background import LIPIDS, MACROMOLECULE_VARIATION
 from mrsbench.fitting.fitter import FitState
 from mrsbench.fitting.model import SpectralModel
 from mrsbench.physics.conventions import frequency_axis_hz, to_spectrum
+from mrsbench.physics.line_shape import phase_factor, phase_steps, ripple_bumps
 from mrsbench.physics.metabolites import MACROMOLECULES
-from mrsbench.physics.signal import delay, shaped_elements, voigt
+from mrsbench.physics.signal import delay, shaped_elements, shaped_variations, voigt
 
 
 @dataclass(frozen=True)
@@ -24,18 +25,26 @@ class Decomposition:
     components: dict[str, Tensor]
 
 
-def corrected(model: SpectralModel, state: FitState, fid: Tensor) -> Tensor:
+def corrected(
+    model: SpectralModel, state: FitState, fid: Tensor, eddy_currents: bool = False
+) -> Tensor:
     """`fid` without the frequency shift and the zero- and first-order phase that the fit found.
 
     Args:
         model, state: The fit.
         fid: The FIDs [spectrum, time] that were fitted, at any scale.
+        eddy_currents: Whether to take off the phase that the fit gave to those, too.
     """
     x, acquisition = state.parameters, model.acquisition
     shift_hz = state.coarse_shift_hz + model.part(x, "shift_hz")[:, 0]
     phase_rad = model.part(x, "phase_rad")[:, 0]
     fid = fid * voigt(acquisition.time_s(fid.device), -shift_hz, phase_rad=-phase_rad)
-    return delay(fid, -model.part(x, "delay_s")[:, 0], acquisition.bandwidth_hz)
+    fid = delay(fid, -model.part(x, "delay_s")[:, 0], acquisition.bandwidth_hz)
+    if not eddy_currents:
+        return fid
+    time_s, mhz = acquisition.time_s(fid.device), acquisition.frequency_mhz
+    angle = model.part(x, "distortion_phase") @ phase_steps(time_s, mhz)
+    return fid * phase_factor(-angle - model.part(x, "ripple") @ ripple_bumps(time_s, mhz))
 
 
 def decompose(model: SpectralModel, state: FitState, fid: Tensor, points: int) -> Decomposition:
@@ -49,14 +58,19 @@ def decompose(model: SpectralModel, state: FitState, fid: Tensor, points: int) -
     x, acquisition, band = state.parameters, model.acquisition, model.band
     time_s = acquisition.time_s(fid.device)[: band.kept]
     ppm = acquisition.ppm(points).to(fid.device)
+    frequency_hz = frequency_axis_hz(points, acquisition.bandwidth_hz).to(ppm)
+    undelayed = voigt(frequency_hz, -acquisition.delay_s)
     centring = voigt(time_s, -model.part(x, "shift_hz")) * state.unit[:, None, None]
 
     def drawn(fids: Tensor) -> Tensor:
-        spectra = to_spectrum(fids[..., : band.kept] * centring, points).real
-        return spectra.masked_fill((ppm < band.low_ppm) | (ppm > band.high_ppm), torch.nan)
+        spectra = (to_spectrum(fids[..., : band.kept] * centring, points) * undelayed).real
+        return spectra.masked_fill(band.leaves_out(ppm), torch.nan)
 
     signal = model.signal(x, time_s)
     elements = shaped_elements(model.fids[:, : band.kept], time_s, signal)
+    if model.variations is not None:
+        changes = shaped_variations(model.variations[..., : band.kept], time_s, signal)
+        elements[:, : changes.shape[1]] += changes
     curves = drawn(elements * signal.amplitudes[..., None])
     *metabolites, macromolecules = curves[:, : len(model.metabolites) + 1].unbind(1)
     weights = x[:, : len(model.background_fids), None]
@@ -70,6 +84,5 @@ def decompose(model: SpectralModel, state: FitState, fid: Tensor, points: int) -
 
     shift_hz = state.coarse_shift_hz + model.part(x, "shift_hz")[:, 0]
     data = to_spectrum(fid[:, : band.kept] * voigt(time_s, -shift_hz), points)
-    frequency_hz = frequency_axis_hz(points, acquisition.bandwidth_hz).to(ppm)
-    data = (data * model.turn(x, frequency_hz)).real
+    data = (data * model.turn(x, frequency_hz) * undelayed).real
     return Decomposition(ppm, data, curves.sum(1) + under.sum(1), baseline, components)

@@ -8,12 +8,9 @@ from torch import Tensor
 from mrsbench.errors import InputError
 from mrsbench.fitting.band import Band
 from mrsbench.physics.basis import Basis
-from mrsbench.physics.conventions import offset_hz
-from mrsbench.physics.metabolites import MACROMOLECULES, is_background, singlet_ppm
-from mrsbench.physics.signal import voigt
-
-_CREATINE_CH2_PPM = 3.92
-_CREATINE_CH2_PROTONS = 2
+from mrsbench.physics.metabolites import MACROMOLECULES, is_background, typical_mm
+from mrsbench.physics.moieties import MOIETY_OF, moiety_fids
+from mrsbench.physics.tables import table
 
 
 @dataclass(frozen=True)
@@ -56,17 +53,11 @@ class Elements:
 
 
 def _moieties(basis: Basis) -> Tensor:
-    """[2, time]: creatine's CH2 singlet and NAA's aspartyl multiplets, each for 1 mM."""
-    time_s, mhz = basis.acquisition.time_s(), basis.acquisition.frequency_mhz
-    ch2 = voigt(time_s, offset_hz(_CREATINE_CH2_PPM, mhz), basis.linewidth_hz)
-    ch2 = _CREATINE_CH2_PROTONS * ch2
-    if "NAA" not in basis.names:
-        return torch.stack([ch2, torch.zeros_like(ch2)])
-    # The aspartyl signal is what remains of NAA without its singlet. A user's basis may have that
-    # singlet a little shifted or wider, which the terms in t and t^2 allow for.
-    naa = basis.select(["NAA"]).fids[0]
-    singlet = voigt(time_s, offset_hz(singlet_ppm("tNAA"), mhz), basis.linewidth_hz)
-    shapes = torch.stack([singlet, singlet * time_s, singlet * time_s**2], dim=1)
-    # Not lstsq, whose default driver gives slightly different answers from call to call.
-    weights = torch.linalg.pinv(shapes.to(torch.cdouble)) @ naa.to(torch.cdouble)
-    return torch.stack([ch2, naa - shapes @ weights.to(naa)])
+    """[4, time]: the moieties, and their derivatives by a shift, as pH and temperature cause.
+
+    A derivative is scaled so that the moieties' prior SD stands for that of fit.yaml's shift.
+    """
+    fids, rows = moiety_fids(basis), table("fit.yaml")["lines"]["moieties"]
+    shift_hz = rows["shift_ppm"] * basis.acquisition.frequency_mhz
+    turns = shift_hz * typical_mm(MOIETY_OF)[:, None] / rows["sd"] * basis.acquisition.time_s()
+    return torch.cat([fids, 2j * torch.pi * turns * fids])

@@ -37,7 +37,7 @@ from mrsbench.fitting.band import Band
 from mrsbench.fitting.model import SpectralModel
 from mrsbench.fitting.solver import Step, bounded_step
 from mrsbench.physics.basis import Basis
-from mrsbench.physics.macromolecules import line_table
+from mrsbench.physics.macromolecules import typical_lines
 from mrsbench.physics.signal import voigt
 from mrsbench.preprocessing.referencing import ReferenceSearch
 from mrsbench.simulation.ranges import Positive, Range
@@ -52,6 +52,8 @@ _FIRST_NOISE_POWER = 0.01
 _LEAST_NOISE = 2e-3
 # Of a typical brain's signal. Relative priors would collapse onto a spectrum of pure noise.
 _LEAST_SIZE = 0.01
+# Of a typical brain's. Some variation stays where the table's own shape finds nothing to fit.
+_MACROMOLECULE_LEVELS = (0.5, 4.0)
 # The share of the points that counts as free however many parameters the data fix.
 _LEAST_FREE_SHARE = 0.1
 # Keeps a FID of zeros from being divided by zero.
@@ -66,11 +68,13 @@ class FitSettings:
         range_ppm: The fitted range.
         max_steps: The most iterations that a spectrum gets.
         prior_spread: The scale of each amplitude's heavy-tailed prior, over its typical value.
+        gaps_ppm: Stretches of the range that do not count.
     """
 
     range_ppm: Range = (0.2, 4.2)
     max_steps: PositiveInt = 20
     prior_spread: Positive = 3.0
+    gaps_ppm: tuple[Range, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -127,8 +131,8 @@ class Fitter(nn.Module):
         """
         super().__init__()
         self.settings = settings
-        self.band = Band(basis.acquisition, *settings.range_ppm)
-        lines = line_table(macromolecule_table)
+        self.band = Band(basis.acquisition, *settings.range_ppm, settings.gaps_ppm)
+        lines = typical_lines(macromolecule_table)
         self.model = SpectralModel(basis, lines, self.band, settings.prior_spread, inserted)
         self.search = ReferenceSearch(basis)
         rows = self.model.background_rows
@@ -190,7 +194,10 @@ class Fitter(nn.Module):
         """The three updates of the module's docstring."""
         model, priors, x = self.model, self.model.priors, state.parameters
         size = model.size(x)
-        mean, sd = priors.moments(torch.where(size > 0, size.clamp(min=_LEAST_SIZE), 1.0))
+        size = torch.where(size > 0, size.clamp(min=_LEAST_SIZE), 1.0)
+        mean, sd = priors.moments(size)
+        # Macromolecules vary by a share of their own amplitude, which may be far from typical.
+        model.part(sd, MACROMOLECULE_VARIATION).mul_(self._macromolecule_level(x, size)[:, None])
         precision = 1 / (sd.square() * state.variance_factors)
         noise_variance = self._noise_variance(state)[:, None]
 
@@ -215,6 +222,13 @@ class Fitter(nn.Module):
             step.length,
         )
 
+    def _macromolecule_level(self, x: Tensor, size: Tensor) -> Tensor:
+        """[spectrum]: macromolecules over metabolites, as a multiple of a typical brain's."""
+        amplitude = self.model.amplitudes(x)[:, len(self.model.metabolites)]
+        return torch.where(self.model.size(x) > 0, amplitude / size, 1.0).clamp(
+            *_MACROMOLECULE_LEVELS
+        )
+
     def _noise_variance(self, state: FitState) -> Tensor:
         """sigma^2 [spectrum], raised so that points which zero-filling made do not count."""
         power = state.spectrum.abs().square().mean(1)
@@ -236,23 +250,16 @@ class Fitter(nn.Module):
         return curvature, torch.cat(gradient, dim=1)
 
     def _uncertainty(self, step: Step) -> tuple[Tensor, Tensor]:
-        """The diagonal of H^-1 [spectrum, parameter], and its block for the metabolites.
-
-        The many parameters of the macromolecules come first. Their prior hardly adapts, so for them
-        1 / L_ii^2 of the Cholesky factor L will do, which saves most of the inversion.
-        """
-        model = self.model
-        rough = model.priors.slices[MACROMOLECULE_VARIATION].stop
-        root = step.covariance_root(rough)
-        diagonal = step.factor.diagonal(dim1=1, dim2=2)[:, :rough]
-        variance = torch.cat([diagonal**-2, torch.linalg.vecdot(root, root, dim=1)], dim=1)
-        elements = len(model.elements)
-        root = root[:, -elements:, -elements:][..., : len(model.metabolites)]
+        """The diagonal of H^-1 [spectrum, parameter], and its block for the metabolites."""
+        root, elements = step.covariance_root(), len(self.model.elements)
+        variance = torch.linalg.vecdot(root, root, dim=1)
+        root = root[:, -elements:, -elements:][..., : len(self.model.metabolites)]
         return variance, root.mT @ root
 
     def _misfit(self, residual: Tensor, jacobian: Tensor, step: Step, determined: Tensor) -> Tensor:
         """Update 3, for one FID sample. `determined` [spectrum] is sum(gamma)."""
-        constant, band, points = self.model.background_rows, self.band, residual.shape[1]
+        constant, band = self.model.background_rows, self.band
+        points = residual.shape[1] * band.counted_share
         of_background, of_blocks = step.change.tensor_split([len(constant)], dim=1)
         left = residual - of_background @ constant - (of_blocks[:, None] @ jacobian)[:, 0]
         free = (points - determined * band.oversampling).clamp(min=_LEAST_FREE_SHARE * points)

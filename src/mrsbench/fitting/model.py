@@ -4,7 +4,7 @@ With F the Fourier transform onto the fitted range, the data y at frequency nu a
 
     y(nu) exp(-i phi - 2 pi i nu tau) = F[s](nu) + sum_j w_j B_j(nu) + noise
 
-    s(t) = g(t) sum_m a_m b_m(t) exp(2 pi i df_m t - pi dL_m t)
+    s(t) = g(t) sum_m a_m [b_m(t) exp(2 pi i df_m t - pi dL_m t) + sum_k v_k D_km(t)]
     g(t) = exp(2 pi i f t - pi L t - (pi G t)^2 / (4 ln 2)) d(t)
 
 | Symbol | Meaning | Defined in |
@@ -12,9 +12,10 @@ With F the Fourier transform onto the fitted range, the data y at frequency nu a
 | b_m | metabolites, macromolecules and moieties | `elements` |
 | a_m | their amplitudes | `blocks.Amplitudes`, `blocks.Moieties` |
 | df_m, dL_m | their own shifts and widths | `blocks.OwnShifts`, `blocks.OwnWidths` |
+| v_k, D_km | unknown timings and pulses | `blocks.BasisVariations` |
 | f | the common shift | `blocks.Shift` |
 | L, G | the common Voigt line | `blocks.LorentzianWidth`, `blocks.GaussianWidth` |
-| d | the line's departure from Voigt | `blocks.PhaseDistortion`, `blocks.SideLines` |
+| d | the line's departure from Voigt | `blocks.PhaseDistortion`, `Ripple`, `SideLines` |
 | phi, tau | zero- and first-order phase | `blocks.Phase`, `blocks.FirstOrderPhase` |
 | B_j, w_j | baseline, water, lipids and macromolecule variation | `background` |
 
@@ -26,13 +27,13 @@ import torch
 from torch import Tensor, nn
 
 from mrsbench.fitting import blocks
-from mrsbench.fitting.background import background, typical_macromolecules
+from mrsbench.fitting.background import background
 from mrsbench.fitting.band import Band, as_complex, as_real
 from mrsbench.fitting.elements import Elements
 from mrsbench.fitting.priors import Priors
 from mrsbench.physics.basis import Basis
 from mrsbench.physics.macromolecules import LineTable
-from mrsbench.physics.metabolites import MACROMOLECULES, typical_mm
+from mrsbench.physics.metabolites import MACROMOLECULES, TYPICAL_WIDTH_PPM, typical_mm
 from mrsbench.physics.signal import SignalParameters, synthesize, voigt
 
 
@@ -50,6 +51,8 @@ class SpectralModel(nn.Module):
 
     fids: Tensor  # b_m [element, time], on the acquisition's grid
     coarse: Tensor  # the same on the band's grid
+    variations: Tensor | None  # D_km [variation, metabolite, time], on the acquisition's grid
+    coarse_variations: Tensor | None
     background_fids: Tensor  # [parameter, time]
     background_rows: Tensor  # B_j [parameter, 2 * point]
     size_weights: Tensor  # [element]; see `size`
@@ -61,7 +64,7 @@ class SpectralModel(nn.Module):
 
         Args:
             basis: The metabolites, and perhaps measured macromolecules.
-            lines: The macromolecules that are expected.
+            lines: The macromolecules of a typical brain.
             band: The fitted range.
             spread: The scale of an amplitude's prior, over its typical value.
             inserted: The FID [time] of a reference peak that the spectra hold beside the basis.
@@ -69,7 +72,6 @@ class SpectralModel(nn.Module):
         super().__init__()
         self.acquisition, self.band = basis.acquisition, band
         self.basis_linewidth_hz = basis.linewidth_hz
-        lines = typical_macromolecules(lines)
         elements = Elements.of(basis, lines.line_fids(self.acquisition).sum(0), band, inserted)
         self.metabolites, self.elements = elements.metabolites, elements.names
         count, mhz = len(self.elements), self.acquisition.frequency_mhz
@@ -81,12 +83,15 @@ class SpectralModel(nn.Module):
         background_priors, background_fids = background(
             self.acquisition, band, float(brain.max()), lines, MACROMOLECULES in basis.names
         )
+        variations = basis.select(self.metabolites).variations
         # The solver needs the blocks with a bound last, and the amplitudes last of all.
         self.blocks: list[blocks.Block] = [
             blocks.OwnShifts(mhz, count),
             blocks.OwnWidths(mhz, count),
             blocks.PhaseDistortion(mhz),
+            blocks.Ripple(mhz),
             blocks.SideLines(mhz),
+            *([] if variations is None else [blocks.BasisVariations(mhz, len(variations))]),
             blocks.Phase(mhz),
             blocks.FirstOrderPhase(mhz),
             blocks.Shift(mhz),
@@ -104,6 +109,8 @@ class SpectralModel(nn.Module):
         for name, tensor in {
             "fids": elements.fids,
             "coarse": band.coarse(elements.fids),
+            "variations": variations,
+            "coarse_variations": None if variations is None else band.coarse(variations),
             "background_fids": background_fids,
             "background_rows": as_real(band.spectrum(background_fids)).contiguous(),
             "size_weights": norms / (norms @ typical),
@@ -148,7 +155,9 @@ class SpectralModel(nn.Module):
     def residual(self, x: Tensor, spectrum: Tensor) -> Tensor:
         """The turned data less the model: complex [spectrum, point]."""
         band = self.band
-        fid = synthesize(self.coarse, band.time_s, self.signal(x, band.time_s))
+        fid = synthesize(
+            self.coarse, band.time_s, self.signal(x, band.time_s), self.coarse_variations
+        )
         model = band.coarse_spectrum(fid) + self.background(x)
         return spectrum * self.turn(x, band.frequency_hz) - model
 
@@ -158,7 +167,8 @@ class SpectralModel(nn.Module):
         Both are real. The Jacobian leaves out the background, whose rows are `background_rows`.
         """
         band = self.band
-        at = blocks.Expansion(band, self.coarse, self.signal(x, band.time_s), self.background(x))
+        signal = self.signal(x, band.time_s)
+        at = blocks.Expansion(band, self.coarse, self.coarse_variations, signal, self.background(x))
         jacobian = spectrum.new_empty(len(x), sum(self._block_sizes), spectrum.shape[1])
         rows_by_block = jacobian.split(self._block_sizes, dim=1)
         for (block, values), rows in zip(self._by_block(x), rows_by_block, strict=True):
@@ -172,6 +182,6 @@ class SpectralModel(nn.Module):
 
     def _at_typical_width(self, fids: Tensor) -> Tensor:
         """The spectra [element, point] of `fids` with the lines of a typical scan."""
-        typical_hz = blocks.TYPICAL_WIDTH_PPM * self.acquisition.frequency_mhz
+        typical_hz = TYPICAL_WIDTH_PPM * self.acquisition.frequency_mhz
         extra_hz = max(typical_hz - self.basis_linewidth_hz, 0.0)
         return self.band.spectrum(fids * voigt(self.acquisition.time_s(), lorentz_hz=extra_hz))

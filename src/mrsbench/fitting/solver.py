@@ -36,14 +36,10 @@ class Step:
     factor: Tensor
     length: Tensor
 
-    def covariance_root(self, first: int) -> Tensor:
-        """R [spectrum, n, n] such that R' R is the covariance of the n parameters from `first` on.
-
-        The covariance is H^-1, and its last corner needs only the last corner of L.
-        """
-        corner = self.factor[:, first:, first:]
-        identity = torch.eye(corner.shape[1], device=corner.device, dtype=corner.dtype)
-        return torch.linalg.solve_triangular(corner, identity, upper=False)
+    def covariance_root(self) -> Tensor:
+        """L^-1 [spectrum, parameter, parameter]. The covariance H^-1 is its transpose times it."""
+        identity = torch.eye(self.factor.shape[1], device=self.factor.device)
+        return torch.linalg.solve_triangular(self.factor, identity.to(self.factor), upper=False)
 
 
 def bounded_step(curvature: Tensor, gradient: Tensor, least_change: Tensor) -> Step:

@@ -29,7 +29,7 @@ def test_the_proposal_saves_steps(hybrid):
 def test_it_serves_another_grid_and_basis_without_the_full_fit(hybrid, brain, monkeypatch):
     other = brain.on(frequency_mhz=127.8, bandwidth_hz=1200, points=1024)
     basis = other.basis.select([name for name in reversed(other.basis.names) if name != "Ala"])
-    fitter = Fitter(basis, "invivo_3t", FitSettings())
+    fitter = Fitter(basis, "human", FitSettings())
     monkeypatch.setattr(fitter, "forward", None)
     fid = 1e-5j * other.fid(3, ppm=4.8, Ala=0, NAA=5)[None]
     found = estimate_of(fitter, hybrid.solve(fitter, fid)).select(["tNAA", "tCr", "Glx"])
@@ -45,6 +45,7 @@ def test_the_full_fit_takes_over_from_a_useless_network(hybrid, brain):
 
 def test_lactate_beyond_the_training_range_is_found_as_by_the_fit(hybrid, brain):
     fid = brain.fid(0, Lac=10) * brain.line(width_hz=5) + brain.noise(3.0, 4)
-    states = hybrid.solve(hybrid.fitter, fid), hybrid.fitter(fid)
-    found, fitted = (estimate_of(hybrid.fitter, s).select(["Lac"]).concentrations for s in states)
+    fitter = Fitter(brain.basis, "human", FitSettings())
+    states = hybrid.solve(fitter, fid), fitter(fid)
+    found, fitted = (estimate_of(fitter, s).select(["Lac"]).concentrations for s in states)
     assert torch.allclose(found.value, fitted.value, rtol=0.03)

@@ -24,6 +24,12 @@ _CLEAR_SIGNAL = 6
 # An amplitude's prior yields step by step. Once it has widened by this factor, as for the lactate
 # of a tumour, the steps go on until they converge.
 _UNUSUAL = 1.5
+# What a network output of 1 stands for: a phase, a delay in units of 1 / frequency_mhz, and a shift
+# as a share of the linewidth. Each is about the error of the reference search.
+_PHASE_RAD, _DELAY, _SHIFT_SHARE = 0.1, 0.003, 0.1
+# Offsets that bring a typical width's logarithm to 0, and that make outputs of 0 mean a small
+# Gaussian part and typical amplitudes.
+_LOG_WIDTH_OFFSET, _GAUSS_OFFSET, _AMPLITUDE_OFFSET = 3, -1, 0.5
 
 
 @dataclass(frozen=True)
@@ -57,17 +63,20 @@ class Hybrid(Fit):
             width_hz = model.part(x, "lorentz_hz") + model.basis_linewidth_hz
             spectrum = fitter.band.phased(state.spectrum) * (-1j * phase_rad).exp()
             width_ppm = width_hz / model.acquisition.frequency_mhz
-            features = [as_real(spectrum) / model.typical_magnitude, width_ppm.log() + 3]
+            features = [
+                as_real(spectrum) / model.typical_magnitude,
+                width_ppm.log() + _LOG_WIDTH_OFFSET,
+            ]
         outputs = self.net(torch.cat(features, dim=1).nan_to_num(0, 0, 0))
         phase, delay, shift, lorentz, gauss = outputs[:, : len(_LINE)].split(1, dim=1)
         x = torch.zeros_like(x)
-        model.part(x, "phase_rad")[:] = phase_rad + 0.1 * phase
-        model.part(x, "delay_s")[:] = 0.003 * delay / model.acquisition.frequency_mhz
-        model.part(x, "shift_hz")[:] = 0.1 * width_hz * shift
+        model.part(x, "phase_rad")[:] = phase_rad + _PHASE_RAD * phase
+        model.part(x, "delay_s")[:] = _DELAY * delay / model.acquisition.frequency_mhz
+        model.part(x, "shift_hz")[:] = _SHIFT_SHARE * width_hz * shift
         model.part(x, "lorentz_hz")[:] = width_hz * softplus(lorentz) - model.basis_linewidth_hz
-        model.part(x, "gauss_hz_squared")[:] = width_hz.square() * softplus(gauss - 1)
+        model.part(x, "gauss_hz_squared")[:] = width_hz.square() * softplus(gauss + _GAUSS_OFFSET)
         typical = model.amplitudes(model.priors.mean[None])
-        model.amplitudes(x)[:] = typical * softplus(outputs[:, len(_LINE) :] + 0.5)
+        model.amplitudes(x)[:] = typical * softplus(outputs[:, len(_LINE) :] + _AMPLITUDE_OFFSET)
         return replace(state, parameters=x)
 
     @torch.no_grad()
@@ -85,7 +94,7 @@ class Hybrid(Fit):
     def stays_poor(self, fitter: Fitter, state: FitState, fid: Tensor) -> Tensor:
         acquisition = fitter.model.acquisition
         residual = fitter.model.residual(state.parameters, state.spectrum)
-        variance = as_real(residual).square().mean(1) / fitter.band.kept
+        variance = as_real(residual).square().mean(1) / fitter.band.counted_share / fitter.band.kept
         noise = noise_sd(fid / state.unit[:, None], acquisition).square() / acquisition.points
         clear = fitter.model.significance(state.parameters, state.covariance) > _CLEAR_SIGNAL
         return ~(clear & (variance <= self.settings.poor_residual**2 * noise))

@@ -16,7 +16,7 @@ human_3t:
     M9: {area: 1.00, lines: [[3.96, 37, 1]]}
 
 # Lines: Lee, Lee and Kim's study of truncated FIDs, Table 2. It gives no group areas, so
-# scripts/fit_macromolecules.py fits them to a metabolite-nulled rat spectrum from the Center for
+# scripts/fit_macromolecule_table.py fits them to a metabolite-nulled rat spectrum from the Center for
 # Magnetic Resonance Research (Cudalbu et al.'s consensus collection, BSD-3).
 rat_9p4t:
   frequency_mhz: 400.2
