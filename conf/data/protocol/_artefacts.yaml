@@ -1,5 +1,6 @@
 # All off. Heights are relative to the peak that defines SNR.
 artefacts:
+  suppression_edge: {probability: 0, half_width_ppm: [0.2, 0.4]}
   water: {probability: 0, height: [0.05, 5], ppm: [4.6, 4.8], linewidth_hz: [4, 15]}
   lipids:
     probability: 0

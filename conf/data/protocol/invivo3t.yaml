@@ -1,8 +1,9 @@
 # Our own ranges, for real 3 T scans of healthy and diseased brain as preprocessing leaves them:
 # frequency and phase nearly right, and little water.
-defaults: [human3t, _self_]
+defaults: [human3t, _scanner, _self_]
 
 name: invivo3t
+window: {points: null, stop_ppm: 4.558}
 concentrations_mm:
   Ala: [0, 2]
   Asc: [0, 2]
@@ -24,7 +25,7 @@ concentrations_mm:
   PE: [0, 3]
   sI: [0, 0.8]
   Tau: [0, 4]
-macromolecules: {table: invivo_3t, ratio: [0.2, 1.5], area_spread: 0.5, width_spread: 0.3}
+macromolecules: {table: human, ratio: [0.2, 1.7], area_spread: 0.1, width_spread: 0.2}
 snr: {range: [5, 150], log_uniform: true}
 linewidth_hz: [3.5, 16]
 gaussian_share: [0, 0.9]
@@ -33,10 +34,3 @@ shift_hz: [-4, 4]
 own_shift_hz: [-0.6, 0.6]
 phase_deg: [-15, 15]
 basis_linewidth_hz: 2
-artefacts:
-  water: {probability: 0.5}
-  lipids: {probability: 0.3}
-  ghost: {probability: 0.15}
-  baseline: {probability: 0.8}
-  eddy_currents: {probability: 0.4}
-  first_order_phase: {probability: 0.4}

@@ -48,6 +48,11 @@ class Estimator(SavedModel, ABC):
         `linewidth_hz` or else as a typical training spectrum's lines.
         """
         protocol, basis = self.task.protocol, self.task.basis
+        if protocol.relaxation_tr_ms is not None:
+            raise InputError(
+                "the model has learnt to undo one relaxation, where a scan needs its own; train it "
+                "with data.protocol.relaxation_tr_ms=null"
+            )
         if protocol.reference_peak is None:
             return fid
         if not in_mm:

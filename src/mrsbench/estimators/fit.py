@@ -7,6 +7,7 @@ from torch import Tensor
 from mrsbench.estimators.base import Estimator
 from mrsbench.estimators.estimate import Estimate
 from mrsbench.fitting.fitter import FitSettings, FitState, Fitter
+from mrsbench.simulation.bases import varied_basis
 from mrsbench.simulation.protocol import Task
 
 __all__ = ["Fit", "FitSettings", "estimate_of"]
@@ -23,7 +24,9 @@ class Fit(Estimator):
         super().__init__(task, settings)
         peak = task.protocol.reference_peak
         inserted = None if peak is None else peak.fid(task.basis)
-        self.fitter = Fitter(task.basis, task.protocol.macromolecules.table, settings, inserted)
+        self.fitter = Fitter(
+            varied_basis(task), task.protocol.macromolecules.table, settings, inserted
+        )
 
     def solve(self, fitter: Fitter, fid: Tensor) -> FitState:
         """Fit with `fitter`: this model's own, or one for a scan's grid and basis."""

@@ -9,7 +9,7 @@ from mrsbench.estimators.estimate import Estimate, Interval, ratios_to_reference
 from mrsbench.fitting.exact_posterior import ExactPosterior
 from mrsbench.fitting.hamiltonian import split_r_hat
 from mrsbench.physics.metabolites import with_sums
-from mrsbench.simulation.protocol import Protocol, Task
+from mrsbench.simulation.protocol import Protocol, Task, Variation
 from mrsbench.simulation.ranges import seeded
 from mrsbench.simulation.simulator import Simulator
 
@@ -39,10 +39,14 @@ def information_limit(task: Task, fid: Tensor, draws: int = 250) -> Limit:
 
 
 def without_artefacts(protocol: Protocol) -> Protocol:
-    """Artefacts only take information away, so this protocol's limit also bounds the original."""
+    """With no artefacts, no `variation` and one sequence.
+
+    Those only take information away, so this protocol's limit also bounds the original.
+    """
     artefacts = protocol.artefacts
     off = {f.name: replace(getattr(artefacts, f.name), probability=0) for f in fields(artefacts)}
-    return replace(protocol, artefacts=replace(artefacts, **off))
+    plain = replace(protocol, variation=Variation(), other_sequences=())
+    return replace(plain, artefacts=replace(artefacts, **off))
 
 
 def _summary(samples: Tensor) -> Interval:

@@ -5,14 +5,16 @@ A `height` is relative to the peak that defines the protocol's SNR, and is drawn
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
 
 import torch
 from torch import Generator, Tensor
 
 from mrsbench.physics.acquisition import Acquisition
 from mrsbench.physics.conventions import offset_hz
-from mrsbench.physics.signal import delay, voigt
+from mrsbench.physics.signal import LONGEST_DECAY, delay, voigt
+from mrsbench.physics.tables import tensor_on
 from mrsbench.simulation.ranges import (
     Fraction,
     NonNegativeRange,
@@ -63,7 +65,7 @@ class ResidualWater(AddedSignal):
             lorentz_hz=uniform(self.linewidth_hz, generator, count, 2),
             phase_rad=uniform(_ANY_PHASE, generator, count, 2),
         )
-        return _mix(lines, torch.tensor([1.0, 0.5]))
+        return _mix(lines, (1.0, 0.5))
 
 
 @dataclass(frozen=True)
@@ -76,8 +78,9 @@ class Lipids(AddedSignal):
     phase_deg: Range
 
     def signal(self, count: int, grid: Acquisition, generator: Generator) -> Tensor:
-        ppm, heights = torch.tensor(self.lines, device=generator.device).T
+        places_ppm, heights = zip(*self.lines, strict=True)
         width_hz = uniform(self.linewidth_ppm, generator, count, 1) * grid.frequency_mhz
+        ppm = tensor_on(width_hz, places_ppm)
         lines = voigt(
             _lifetime_s(grid, self.linewidth_ppm[0], generator),
             offset_hz(ppm + uniform(self.shift_ppm, generator, count, 1), grid.frequency_mhz),
@@ -124,7 +127,7 @@ class RollingBaseline(AddedSignal):
             gauss_hz=uniform(self.linewidth_ppm, generator, count, 4) * grid.frequency_mhz,
             phase_rad=uniform(_ANY_PHASE, generator, count, 4),
         )
-        return _mix(humps, torch.ones(4))
+        return _mix(humps, (1.0,) * 4)
 
 
 @dataclass(frozen=True)
@@ -169,9 +172,25 @@ class FirstOrderPhase(Artefact):
 
 
 @dataclass(frozen=True)
+class SuppressionEdge(Artefact):
+    """Suppression also weakens what lies near water: a Gaussian notch of this half width."""
+
+    half_width_ppm: PositiveRange
+
+    def spoil(self, fid: Tensor, peak: Tensor, grid: Acquisition, generator: Generator) -> Tensor:
+        hz = torch.fft.fftfreq(2 * grid.points, grid.dwell_s, device=fid.device)
+        half_width_hz = uniform(self.half_width_ppm, generator, len(fid), 1) * grid.frequency_mhz
+        notch = torch.exp2(-(hz / half_width_hz).square().clamp(max=LONGEST_DECAY))
+        # The notch is cut from the absorption spectrum, so that what it takes is a FID too.
+        absorption = (torch.fft.fft(fid, n=len(hz)) - fid[:, :1] / 2).real
+        return fid - 2 * torch.fft.ifft(absorption * notch)[:, : grid.points]
+
+
+@dataclass(frozen=True, kw_only=True)
 class Artefacts:
     """Applied in this order, so that eddy currents and phase act on all that was added."""
 
+    suppression_edge: SuppressionEdge = field(default=SuppressionEdge(0.0, (0.2, 0.4)))
     water: ResidualWater
     lipids: Lipids
     ghost: Ghost
@@ -189,7 +208,10 @@ class Artefacts:
             if artefact.probability == 0:
                 continue
             struck = uniform((0, 1), generator, len(fid)) < artefact.probability
-            if struck.any():
+            if not fid.is_cpu:
+                # Spoiling all rows costs a GPU less than waiting to learn which are struck.
+                fid = torch.where(struck[:, None], artefact.spoil(fid, peak, grid, generator), fid)
+            elif struck.any():
                 spoiled = artefact.spoil(fid[struck], peak[struck], grid, generator)
                 fid = fid.index_put((struck,), spoiled)
         return fid
@@ -201,7 +223,8 @@ def _lifetime_s(grid: Acquisition, width_ppm: float, generator: Generator) -> Te
     return grid.time_s(generator.device)[:points]
 
 
-def _mix(lines: Tensor, heights: Tensor) -> Tensor:
+def _mix(lines: Tensor, heights: Sequence[float]) -> Tensor:
     """Add up `lines` [batch, line, time], each scaled to its height in the spectrum."""
-    weights = heights.to(lines.device) / (lines.abs().sum(-1) - 0.5)
+    areas = lines.abs().sum(-1) - 0.5
+    weights = tensor_on(areas, heights) / areas
     return (weights[:, None].to(lines.dtype) @ lines)[:, 0]

@@ -7,6 +7,7 @@ from typing import Annotated
 
 import torch
 from pydantic import AfterValidator
+from torch import Tensor
 
 from mrsbench.errors import InputError
 from mrsbench.physics.basis import Basis
@@ -46,8 +47,12 @@ def mixed(basis: Basis, names: Sequence[str], mixtures: Mapping[str, Sequence[st
     """The elements `names`. One that `basis` lacks is the mean of its parts in `mixtures`."""
     recipes = [[name] if name in basis.names else mixtures.get(name, [name]) for name in names]
     basis = basis.select(list(dict.fromkeys(part for parts in recipes for part in parts)))
-    fids = torch.stack([basis.select(parts).fids.mean(0) for parts in recipes])
-    return replace(basis, names=tuple(names), fids=fids)
+    rows = [[basis.names.index(part) for part in parts] for parts in recipes]
+
+    def means(fids: Tensor) -> Tensor:
+        return torch.stack([fids[..., own, :].mean(-2) for own in rows], dim=-2)
+
+    return basis.changed(means, names=tuple(names))
 
 
 def _uncoupled_protons(name: str, ppm: float) -> list[tuple[float, float]]:

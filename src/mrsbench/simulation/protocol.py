@@ -1,7 +1,7 @@
 """A protocol: the acquisition, and the range that each simulated parameter is drawn from."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Literal
 
 import torch
@@ -9,11 +9,12 @@ from pydantic import Field
 from torch import Tensor
 
 from mrsbench.errors import InputError
-from mrsbench.physics.acquisition import Acquisition, Window
+from mrsbench.physics.acquisition import Acquisition, SequenceName, Window
 from mrsbench.physics.basis import Basis
 from mrsbench.physics.conventions import offset_hz
 from mrsbench.physics.macromolecules import line_table
 from mrsbench.physics.metabolites import parts_of
+from mrsbench.physics.pulses import preset_names
 from mrsbench.physics.signal import voigt
 from mrsbench.simulation.artefacts import Artefacts
 from mrsbench.simulation.elements import Name, SingletT2
@@ -89,6 +90,33 @@ class Macromolecules:
 
 
 @dataclass(frozen=True)
+class Variation:
+    """What the fit may adjust, drawn from its own priors. Each range is of a factor on their SDs.
+
+    Attributes:
+        basis: For the timings, pulses and couplings that are not known.
+        spin_systems: For small errors in all shifts and couplings.
+        macromolecules: For their departures from the table.
+        moieties: For creatine's CH2 and NAA's aspartyl protons.
+        line_shape: For eddy currents and the side lines of a poor shim.
+    """
+
+    basis: NonNegativeRange = (0.0, 0.0)
+    spin_systems: NonNegativeRange = (0.0, 0.0)
+    macromolecules: NonNegativeRange = (0.0, 0.0)
+    moieties: NonNegativeRange = (0.0, 0.0)
+    line_shape: NonNegativeRange = (0.0, 0.0)
+
+
+@dataclass(frozen=True)
+class OtherSequence:
+    """A further sequence on a protocol's grid, whose other timings are its pulses' usual ones."""
+
+    sequence: SequenceName
+    te_ms: NonNegative
+
+
+@dataclass(frozen=True)
 class Protocol:
     """Ranges are drawn uniformly and independently.
 
@@ -98,6 +126,9 @@ class Protocol:
     Networks see the spectrum in `window`, and predict lines that are `target_linewidth_hz` wide.
     A name in `mixtures` is one element, made of equal shares of its parts.
     With `kept_points`, each FID is cut to one of these lengths and filled with zeros.
+    The basis is simulated with the preset `pulses`. With `relaxation_tr_ms`, each metabolite is
+    weakened by its published T1 and T2. With `other_sequences`, the spectra take turns among the
+    acquisition's own sequence and those.
     """
 
     name: str
@@ -121,8 +152,18 @@ class Protocol:
     singlet_t2: tuple[SingletT2, ...] = ()
     water_reference: WaterReference | None = None
     kept_points: tuple[Annotated[int, Field(ge=8)], ...] = ()
+    pulses: str = "ideal"
+    relaxation_tr_ms: Positive | None = None
+    other_sequences: tuple[OtherSequence, ...] = ()
+    variation: Variation = field(default_factory=Variation)
 
     def __post_init__(self) -> None:
+        if self.pulses not in preset_names():
+            raise InputError(
+                f"pulses must be one of {', '.join(preset_names())}; for your own, write a basis "
+                "with `mrsbench basis --pulses FILE` and give it as data.basis_file"
+            )
+        object.__setattr__(self, "window", self.window.counted(self.acquisition))
         self.window.indices(self.acquisition)
         present = {name for name, (_, high) in self.concentrations_mm.items() if high > 0}
         if self.snr.of_water:
@@ -149,6 +190,13 @@ class Protocol:
     @property
     def names(self) -> tuple[str, ...]:
         return tuple(self.concentrations_mm)
+
+    @property
+    def acquisitions(self) -> tuple[Acquisition, ...]:
+        """The protocol's own, and then one for each of `other_sequences`."""
+        grid = replace(self.acquisition, te1_ms=None, tm_ms=None, echo_times_ms=None)
+        others = (replace(grid, sequence=s.sequence, te_ms=s.te_ms) for s in self.other_sequences)
+        return self.acquisition, *others
 
     @property
     def ingredients(self) -> tuple[str, ...]:
@@ -181,6 +229,10 @@ class Task:
     @property
     def acquisition(self) -> Acquisition:
         return self.protocol.acquisition
+
+    def knows_sequence(self, acquisition: Acquisition) -> bool:
+        """Whether it has spectra of that sequence, at about that echo time."""
+        return any(own.same_sequence(acquisition) for own in self.protocol.acquisitions)
 
     def ppm(self) -> Tensor:
         return self.protocol.window.ppm(self.acquisition)

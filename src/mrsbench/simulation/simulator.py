@@ -1,15 +1,16 @@
 """The batch simulator: draw parameters, make the clean signal, add noise."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Generator, Tensor
 
 from mrsbench.errors import InputError
+from mrsbench.physics.basis import Basis
 from mrsbench.physics.conventions import offset_hz
-from mrsbench.physics.macromolecules import line_table
+from mrsbench.physics.macromolecules import line_table, typical_lines
 from mrsbench.physics.metabolites import MACROMOLECULES, singlet_ppm
 from mrsbench.physics.signal import (
     SignalParameters,
@@ -18,10 +19,12 @@ from mrsbench.physics.signal import (
     voigt,
     voigt_decay,
 )
+from mrsbench.simulation.bases import protocol_basis, varied_basis
 from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.protocol import Protocol, Task
 from mrsbench.simulation.ranges import seeded, uniform
 from mrsbench.simulation.truncation import truncated
+from mrsbench.simulation.variation import Departures, Pick
 
 # A fixed set is made in chunks of this size whatever the batch size, which would change the draws.
 CHUNK = 64
@@ -30,9 +33,6 @@ CHUNK = 64
 _WIDTH_NODES = 4
 # Of an element's largest point. What lies below it is far under any noise, and is left at zero.
 _DECAYED = 1e-5
-
-# Given a range and a shape, values [spectrum, *shape] from that range.
-Pick = Callable[..., Tensor]
 
 
 @dataclass(frozen=True)
@@ -62,18 +62,19 @@ class Simulator:
         acquisition = protocol.acquisition
 
         nodes = torch.cos(math.pi * (torch.arange(_WIDTH_NODES) + 0.5) / _WIDTH_NODES)
-        if MACROMOLECULES in basis.names:
-            groups = torch.zeros(1, dtype=torch.long)
-            lines = basis.select([MACROMOLECULES]).fids.expand(_WIDTH_NODES, -1)
-        else:
-            table = line_table(protocol.macromolecules.table)
-            factors = (1 + protocol.macromolecules.width_spread * nodes).tolist()
-            groups = table.group
-            lines = torch.stack([table.line_fids(acquisition, f) for f in factors], 1).flatten(0, 1)
+        groups, lines = _macromolecule_lines(protocol, basis, nodes)
         elements = torch.cat([basis.select(protocol.names).fids, lines])
-        damped = elements * voigt(
-            acquisition.time_s(), lorentz_hz=narrowest_hz - basis.linewidth_hz
-        )
+        damping = voigt(acquisition.time_s(), lorentz_hz=narrowest_hz - basis.linewidth_hz)
+
+        def integral(fids: Tensor) -> Tensor:
+            """In absorption, which an acquisition delay would otherwise turn away from."""
+            spectra = protocol.window.spectrum(fids * damping, acquisition)
+            hz = offset_hz(protocol.window.ppm(acquisition), acquisition.frequency_mhz)
+            return (spectra * voigt(hz, -acquisition.delay_s)).real.sum(-1)
+
+        self._integrals = integral(elements).to(device)
+        typical = typical_lines(protocol.macromolecules.table).line_fids(acquisition)
+        self._typical_integral = float(integral(typical.sum(0)))
         # The reference is the last element, at amplitude 1. It is probed even when switched off.
         water = protocol.water_reference
         if water is not None:
@@ -82,10 +83,19 @@ class Simulator:
         if water is not None and not water.present:
             elements[-1] = 0
 
-        self._elements = elements.to(device)
+        self._departures = first = Departures(protocol, varied_basis(task), self.device)
+        # For each sequence, its elements and their variations.
+        self._sequences = [(torch.cat([elements, first.elements]).to(device), first.variations)]
+        for other in (protocol_basis(protocol, each) for each in protocol.acquisitions[1:]):
+            departures = Departures(protocol, other, self.device, like=first)
+            own_lines = _macromolecule_lines(protocol, other, nodes)[1]
+            # The ratio of macromolecules is drawn alike at every echo time.
+            level = integral(lines.sum(0)) / integral(own_lines.sum(0))
+            reference = elements[len(other.fids) + len(lines) :]
+            own = [other.fids, level * own_lines, reference, departures.elements_at(level)]
+            self._sequences.append((torch.cat(own).to(device), departures.variations))
         sizes = elements.abs()
         self._envelope = (sizes / sizes.amax(1, keepdim=True).clamp(min=1e-30)).amax(0)
-        self._integrals = protocol.window.spectrum(damped, acquisition).real.sum(-1).to(device)
         self._interpolation = torch.linalg.vander(nodes).inverse().to(device)
         self._line_groups = groups.to(device)
         self._group_count = int(groups.max()) + 1
@@ -124,7 +134,8 @@ class Simulator:
         def own(bounds: tuple[float, float]) -> Tensor | None:
             return pick(bounds, len(low)) if any(bounds) else None
 
-        amplitudes = [concentrations_mm, self._macromolecules(concentrations_mm, pick)]
+        macromolecules, level = self._macromolecules(concentrations_mm, pick)
+        amplitudes = [concentrations_mm, macromolecules]
         if protocol.water_reference is not None:
             amplitudes.append(torch.ones_like(concentrations_mm[:, :1]))
         signal = SignalParameters(
@@ -141,17 +152,34 @@ class Simulator:
             snr = pick((math.log(least), math.log(most))).exp()
         else:
             snr = pick((least, most))
-        return Draw(signal, concentrations_mm, snr, linewidth_hz)
+        return Draw(
+            self._departures.drawn(signal, level, pick), concentrations_mm, snr, linewidth_hz
+        )
 
     def clean(self, signal: SignalParameters, points: int | None = None) -> Tensor:
         """Metabolites, macromolecules and any reference peak, with no artefact and no noise."""
-        return synthesize(self._elements[:, :points], self._time_s[:points], signal)
+        time_s, turns = self._time_s[:points], len(self._sequences)
+        parts = [
+            synthesize(
+                elements[:, :points],
+                time_s,
+                signal[turn::turns],
+                None if variations is None else variations[..., :points],
+            )
+            for turn, (elements, variations) in enumerate(self._sequences[: len(signal.amplitudes)])
+        ]
+        if len(parts) == 1:
+            return parts[0]
+        fid = parts[0].new_empty(len(signal.amplitudes), len(time_s))
+        for turn, part in enumerate(parts):
+            fid[turn::turns] = part
+        return fid
 
     def peak_height(self, signal: SignalParameters) -> Tensor:
         """The height that defines SNR: of the clean spectrum, phased, at the protocol's peaks."""
         time_s = self._time_s[: self._probed.shape[1]]
         decay = voigt_decay(time_s, signal.lorentz_hz, signal.gauss_hz)
-        return ((signal.amplitudes @ self._probed) * decay).sum(-1)
+        return ((signal.amplitudes[:, : len(self._probed)] @ self._probed) * decay).sum(-1)
 
     def realise(self, draw: Draw, generator: Generator) -> Batch:
         """The spectra of `draw`, with artefacts and noise, and truncated if the protocol asks."""
@@ -176,11 +204,7 @@ class Simulator:
 
     def _lifetime(self, signal: SignalParameters) -> int | None:
         """The points until the narrowest line has died away. A GPU is faster without asking."""
-        if (
-            self.device.type != "cpu"
-            or signal.distortion is not None
-            or signal.baseline is not None
-        ):
+        if self.device.type != "cpu" or signal.baseline is not None:
             return None
         lorentz_hz, own_hz = signal.lorentz_hz.min(), signal.element_lorentz_hz
         if own_hz is not None:
@@ -188,8 +212,8 @@ class Simulator:
         left = self._envelope * voigt_decay(self._time_s, lorentz_hz, signal.gauss_hz.min())
         return int((left > _DECAYED).nonzero().max()) + 1
 
-    def _macromolecules(self, concentrations_mm: Tensor, pick: Pick) -> Tensor:
-        """The amplitude of each line at each of its fixed widths."""
+    def _macromolecules(self, concentrations_mm: Tensor, pick: Pick) -> tuple[Tensor, Tensor]:
+        """Each line's amplitude at each fixed width, and their sum over a typical brain's."""
         settings = self.protocol.macromolecules
         metabolites = concentrations_mm.shape[1]
         areas = 1 + settings.area_spread * pick((-1, 1), self._group_count)
@@ -199,7 +223,19 @@ class Simulator:
         if settings.independent:
             concentrations_mm = self._bounds_mm.mean(0)
         wanted = pick(settings.ratio) * (concentrations_mm @ self._integrals[:metabolites])
-        return amplitudes * (wanted / (amplitudes @ self._integrals[metabolites:]))[:, None]
+        scale = wanted / (amplitudes @ self._integrals[metabolites:])
+        return amplitudes * scale[:, None], wanted / self._typical_integral
+
+
+def _macromolecule_lines(protocol: Protocol, basis: Basis, nodes: Tensor) -> tuple[Tensor, Tensor]:
+    """Each line's group, and its FIDs [line * node, time] at the widths that `nodes` stand for."""
+    if MACROMOLECULES in basis.names:
+        measured = basis.select([MACROMOLECULES]).fids
+        return torch.zeros(1, dtype=torch.long), measured.expand(len(nodes), -1)
+    table = line_table(protocol.macromolecules.table)
+    factors = (1 + protocol.macromolecules.width_spread * nodes).tolist()
+    fids = [table.line_fids(basis.acquisition, factor) for factor in factors]
+    return table.group, torch.stack(fids, 1).flatten(0, 1)
 
 
 def _probed(elements: Tensor, protocol: Protocol) -> Tensor:
@@ -213,7 +249,7 @@ def _probed(elements: Tensor, protocol: Protocol) -> Tensor:
     # After this many points even the narrowest line has under 0.1% of its height left to give.
     lifetime = math.ceil(2.2 * acquisition.bandwidth_hz / protocol.linewidth_hz[0])
     peaks_hz = offset_hz(torch.tensor(ppm), acquisition.frequency_mhz)
-    probe = voigt(acquisition.time_s()[:lifetime], peaks_hz).mean(0)
+    probe = voigt(acquisition.time_s()[:lifetime] + acquisition.delay_s, peaks_hz).mean(0)
     probe[0] /= 2
     return (elements[:, :lifetime] * probe.conj()).real.contiguous()
 

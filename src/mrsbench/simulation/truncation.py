@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
+from mrsbench.physics.tables import tensor_on
 from mrsbench.simulation.batch import Batch
 
 
@@ -20,7 +21,7 @@ def truncated(batch: Batch, lengths: Sequence[int], generator: Generator) -> Tru
     """`batch` with each FID cut to one of `lengths`, all of which are equally likely."""
     device = batch.fid.device
     choice = torch.randint(len(lengths), (len(batch),), generator=generator, device=device)
-    fid = truncate(batch.fid, torch.tensor(lengths, device=device)[choice])
+    fid = truncate(batch.fid, tensor_on(choice, lengths)[choice])
     return TruncatedBatch(**batch.tensors() | {"fid": fid, "full_fid": batch.fid})
 
 

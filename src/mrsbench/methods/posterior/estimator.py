@@ -18,6 +18,10 @@ from mrsbench.simulation.protocol import Task
 # The covariance is a diagonal plus this many directions of each spectrum's own, after a fixed
 # mixing that is learnt.
 _OWN_DIRECTIONS = 2
+# Outputs are scaled down by this where they only correct a gain or a direction.
+_CORRECTION = 0.2
+# In units of each metabolite's spread: the directions' first size, and the SDs' limits and start.
+_FIRST_DIRECTIONS, _LOG_SD_LIMITS, _FIRST_LOG_SD = 0.05, (-8, 4), -0.5
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,9 @@ class Posterior(Estimator):
         self.features = SignalFeatures(task, settings.components, downfield)
         self.net = GatedMlp(self.features.count, 1 + (2 + _OWN_DIRECTIONS) * count, settings.net)
         self.mixing = torch.nn.Parameter(torch.zeros(count, count))
-        self.directions = torch.nn.Parameter(0.05 * torch.randn(count, _OWN_DIRECTIONS))
+        self.directions = torch.nn.Parameter(
+            _FIRST_DIRECTIONS * torch.randn(count, _OWN_DIRECTIONS)
+        )
         self.register_buffer("centre", torch.zeros(count))
         self.register_buffer("spread", torch.ones(count))
 
@@ -69,10 +75,10 @@ class Posterior(Estimator):
             [1, count, count, _OWN_DIRECTIONS * count], 1
         )
         with full_precision(fid):
-            unit = norm * (0.2 * gain).exp()
+            unit = norm * (_CORRECTION * gain).exp()
             lower = self.mixing.tril(-1) + torch.eye(count, device=fid.device)
-            sd = (log_sd.clamp(-8, 4) - 0.5).exp()
-            own = self.directions + 0.2 * own.unflatten(1, (count, -1))
+            sd = (log_sd.clamp(*_LOG_SD_LIMITS) + _FIRST_LOG_SD).exp()
+            own = self.directions + _CORRECTION * own.unflatten(1, (count, -1))
             root = (
                 torch.cat([lower * sd[:, None], own], dim=2)
                 * (self.spread * unit.detach())[..., None]

@@ -38,12 +38,18 @@ class PosteriorMethod(Method[Posterior]):
     def loss(self, batch: Batch) -> Tensor:
         """The log of each metabolite's RMSE fits the mean, and the likelihood the covariance.
 
-        Each metabolite thus counts by its relative gain, however well it is already known.
+        Each metabolite thus counts by its relative gain, however well it is already known. Where
+        the SNR spans decades, each spectrum does too: its squared error is divided by its predicted
+        SD. A weight that follows from the spectrum alone leaves the posterior mean the optimum.
         """
         mean, root = self.estimator.distribution(batch.fid)
         with full_precision(batch.fid):
             error = mean - batch.concentrations_mm
-            accuracy = (error.square().mean(0) + 1e-8).log().mean() / 2
+            squares = error.square()
+            if self.estimator.task.protocol.snr.log_uniform:
+                weights = 1 / root.detach().norm(dim=2)
+                squares = squares * weights / weights.mean(0)
+            accuracy = (squares.mean(0) + 1e-8).log().mean() / 2
             # An odd spectrum can get SDs too far apart for single precision.
             factor = torch.linalg.cholesky_ex(root.double() @ root.double().mT).L.float()
             whitened = torch.linalg.solve_triangular(factor, error.detach()[..., None], upper=False)

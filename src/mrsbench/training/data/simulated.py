@@ -9,14 +9,20 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
-from mrsbench.io.bases import cached_basis, read_basis
+from mrsbench.errors import InputError
+from mrsbench.io.bases import read_basis
+from mrsbench.physics.conventions import to_spectrum
 from mrsbench.physics.metabolites import MACROMOLECULES
+from mrsbench.simulation.bases import protocol_basis
 from mrsbench.simulation.batch import Batch
-from mrsbench.simulation.elements import mixed, relaxed
+from mrsbench.simulation.elements import mixed
 from mrsbench.simulation.protocol import Protocol, Task
 from mrsbench.simulation.ranges import Split, seeded
 from mrsbench.simulation.simulator import Simulator
 from mrsbench.training.data.base import DataSettings, SpectraData
+
+# Of a metabolite's power.
+_LEAST_SHARE_IN_WINDOW = 0.05
 
 
 @dataclass(frozen=True)
@@ -70,15 +76,34 @@ class SimulatedData(SpectraData):
 
 
 def make_task(protocol: Protocol, basis_file: Path | None) -> Task:
+    """The task of `protocol`, with a simulated basis or the user's, which is taken as exact."""
     acquisition = protocol.acquisition
     if basis_file is None:
-        basis = cached_basis(protocol.ingredients, acquisition, protocol.basis_linewidth_hz)
-        basis = relaxed(basis, protocol.singlet_t2)
-        return Task(protocol, mixed(basis, protocol.names, protocol.mixtures))
+        return _checked(Task(protocol, replace(protocol_basis(protocol), variations=None)))
     basis, notes = read_basis(basis_file, acquisition)
     for note in notes:
         print(f"{basis_file}: {note}")
     names = [*protocol.names, *({MACROMOLECULES} & set(basis.names))]
     basis = mixed(basis, names, protocol.mixtures)
     basis = basis.resampled(acquisition).broadened_to(protocol.basis_linewidth_hz)
-    return Task(replace(protocol, basis_linewidth_hz=basis.linewidth_hz), basis)
+    variation = replace(protocol.variation, basis=(0.0, 0.0), spin_systems=(0.0, 0.0))
+    protocol = replace(protocol, variation=variation, other_sequences=(), relaxation_tr_ms=None)
+    return _checked(Task(replace(protocol, basis_linewidth_hz=basis.linewidth_hz), basis))
+
+
+def _checked(task: Task) -> Task:
+    """A network cannot learn a metabolite that lies outside its window."""
+    basis = task.basis.select(task.names).broadened_to(task.protocol.target_linewidth_hz)
+    inside = task.spectrum(basis.fids).abs().square().sum(1)
+    whole = to_spectrum(basis.fids, task.protocol.window.fft_points).abs().square().sum(1)
+    unseen = (inside < _LEAST_SHARE_IN_WINDOW * whole) & (
+        task.protocol.concentration_bounds_mm()[1] > 0
+    )
+    if unseen.any():
+        low, high = task.ppm()[[0, -1]].tolist()
+        names = ", ".join(name for name, out in zip(task.names, unseen, strict=True) if out)
+        raise InputError(
+            f"the window, from {low:.1f} to {high:.1f} ppm, lacks {names}; widen it, as by "
+            "data.protocol.window.points=null ++data.protocol.window.stop_ppm=4.5"
+        )
+    return task

@@ -1,0 +1,4 @@
+defaults:
+  - _simulated
+  - protocol: clinical3t
+  - _self_

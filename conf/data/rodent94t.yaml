@@ -1,0 +1,4 @@
+defaults:
+  - _simulated
+  - protocol: rodent94t
+  - _self_

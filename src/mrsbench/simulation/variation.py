@@ -1,0 +1,124 @@
+"""Drawing what the fit may adjust beyond amplitudes, widths, shifts and phases."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from mrsbench.physics.basis import Basis, spin_error_variations
+from mrsbench.physics.line_shape import phase_factor, phase_steps, ripple_bumps, side_line_moves
+from mrsbench.physics.macromolecule_variation import variation_fids
+from mrsbench.physics.macromolecules import typical_lines
+from mrsbench.physics.metabolites import parts_of, typical_mm
+from mrsbench.physics.moieties import MOIETY_OF, moiety_fids
+from mrsbench.physics.signal import SignalParameters, mix, principal_mixtures
+from mrsbench.physics.tables import table
+from mrsbench.simulation.elements import mixed
+from mrsbench.simulation.protocol import Protocol
+
+# Given a range and a shape, values [spectrum, *shape] from that range.
+Pick = Callable[..., Tensor]
+
+# So many principal components hold nearly all of the macromolecules' variation.
+_MACROMOLECULE_COMPONENTS = 64
+# Uniform numbers stay this far from 0 and 1, where their normal quantiles are infinite.
+_EDGE = 1e-6
+
+
+class Departures:
+    """The signals and draws of a protocol's `variation`, for spectra of one basis.
+
+    Attributes:
+        elements: FIDs [element, time] that follow the simulator's own: the macromolecules'
+            departures for a typical brain's macromolecules, and then the moieties.
+        variations: Of the metabolites [variation, name, time], or None.
+    """
+
+    def __init__(
+        self,
+        protocol: Protocol,
+        basis: Basis,
+        device: torch.device,
+        like: "Departures | None" = None,
+    ) -> None:
+        """`like` are the departures of the protocol's first sequence, whose draws these share."""
+        self.settings = settings = protocol.variation
+        acquisition, metabolites = basis.acquisition, basis.select(protocol.names)
+        self._mixing: Tensor | None = None if like is None else like._mixing
+        elements = [basis.fids[:0]]
+        if any(settings.macromolecules):
+            fids = variation_fids(typical_lines(protocol.macromolecules.table), acquisition)
+            if self._mixing is None:
+                spectra = protocol.window.spectrum(fids, acquisition)
+                self._mixing = principal_mixtures(spectra, _MACROMOLECULE_COMPONENTS)
+            elements.append(mix(self._mixing, fids))
+        if any(settings.moieties):
+            elements.append(moiety_fids(metabolites))
+        self.elements = torch.cat(elements)
+
+        variations = [] if metabolites.variations is None else [metabolites.variations]
+        self._basis_count: int = sum(map(len, variations))
+        if like is not None and like._basis_count != self._basis_count:
+            # A sequence with fewer unknowns leaves some of the weights unused.
+            spare = (0, 0, 0, 0, 0, like._basis_count - self._basis_count)
+            variations = [torch.nn.functional.pad(variations[0], spare)]
+        if any(settings.spin_systems):
+            errors = spin_error_variations(protocol.ingredients, protocol.acquisition)
+            errors = errors.broadened_to(basis.linewidth_hz)
+            errors = mixed(errors, protocol.names, protocol.mixtures)
+            variations += [] if errors.variations is None else [errors.variations]
+        self.variations = torch.cat(variations).to(device) if variations else None
+
+        # A moiety departs by a share of its metabolite, which fit.yaml states for a typical one.
+        owners = [[name in parts_of(owner) for owner in MOIETY_OF] for name in protocol.names]
+        self._moiety_owners = (torch.tensor(owners) / typical_mm(MOIETY_OF)).to(device)
+        time_s, mhz = acquisition.time_s(device), acquisition.frequency_mhz
+        sd = {name: row["sd"] for name, row in table("fit.yaml")["lines"].items()}
+        self._moiety_sd = sd["moieties"]
+        steps, bumps = phase_steps(time_s, mhz), ripple_bumps(time_s, mhz)
+        self._angles = torch.cat([sd["distortion_phase_rad"] * steps, sd["ripple_rad"] * bumps])
+        self._side_lines = sd["side_lines"] * side_line_moves(time_s, mhz)
+
+    def elements_at(self, level: Tensor) -> Tensor:
+        """`elements`, for macromolecules that are `level` times as strong."""
+        count = 0 if self._mixing is None else len(self._mixing)
+        return torch.cat([level * self.elements[:count], self.elements[count:]])
+
+    def drawn(
+        self, signal: SignalParameters, macromolecules: Tensor, pick: Pick
+    ) -> SignalParameters:
+        """`signal` with amplitudes for `elements`, weights for `variations`, and a distortion.
+
+        Args:
+            signal: Its amplitudes start with the metabolites'.
+            macromolecules: [spectrum], their amplitude as a multiple of a typical brain's.
+            pick: The source of the draws.
+        """
+        settings, amplitudes, weights = self.settings, [signal.amplitudes], []
+
+        def normal(factors: tuple[float, float], count: int) -> Tensor:
+            """Normal numbers [spectrum, count], whose SD is drawn for each spectrum."""
+            return pick(factors, 1) * torch.special.ndtri(pick((_EDGE, 1 - _EDGE), count))
+
+        if self._mixing is not None:
+            amplitudes.append(
+                macromolecules[:, None] * normal(settings.macromolecules, len(self._mixing))
+            )
+        if any(settings.moieties):
+            owners = signal.amplitudes[:, : len(self._moiety_owners)] @ self._moiety_owners
+            amplitudes.append(self._moiety_sd * owners * normal(settings.moieties, len(MOIETY_OF)))
+        if self.variations is not None:
+            weights.append(normal(settings.basis, self._basis_count))
+            weights.append(normal(settings.spin_systems, len(self.variations) - self._basis_count))
+        distortion = None
+        if any(settings.line_shape):
+            angles = normal(settings.line_shape, len(self._angles)) @ self._angles
+            shoulders = mix(normal(settings.line_shape, len(self._side_lines)), self._side_lines)
+            distortion = phase_factor(angles) * (1 + shoulders)
+        return replace(
+            signal,
+            amplitudes=torch.cat(amplitudes, dim=1),
+            variation_weights=torch.cat(weights, dim=1) if weights else None,
+            distortion=distortion,
+        )
