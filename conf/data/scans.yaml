@@ -17,3 +17,5 @@ scans:
   te_ms: null
   frequency_mhz: null
   bandwidth_hz: null
+  pulses: null
+  species: null

@@ -65,11 +65,15 @@ class Lab:
         return self.folder / name
 
     def quantify(self, file, **options):
-        return mrsbench.quantify(file, **options)
+        """The scans here are made with ideal pulses."""
+        return mrsbench.quantify(
+            file, **({} if "basis" in options else {"pulses": "ideal"}) | options
+        )
 
     def command(self, *arguments, out="out"):
         """Run `mrsbench quantify`, and give the rows of each table that it wrote, by its stem."""
-        main(["quantify", *map(str, arguments), "--out", str(self.folder / out)])
+        ideal = [] if "--basis" in arguments else ["--pulses", "ideal"]
+        main(["quantify", *ideal, *map(str, arguments), "--out", str(self.folder / out)])
         return {
             table.stem: list(csv.DictReader(table.read_text("utf-8").splitlines()))
             for table in (self.folder / out).glob("*.csv")

@@ -142,7 +142,7 @@ def test_an_interrupted_study_goes_on_and_scales_each_subject_by_its_own_water(
         return fitters[-1]
 
     monkeypatch.setattr(study, "quantify_file", interrupted_once)
-    monkeypatch.setattr("mrsbench.quantification.scans.Quantifier", counted)
+    monkeypatch.setattr("mrsbench.quantification.inputs.Quantifier", counted)
     with pytest.raises(SystemExit):
         lab.command(lab.folder / "study")
     lab.water(f"study/{BIDS.format(2, 'mrsref')}", 1.5)
@@ -167,7 +167,7 @@ def test_an_interrupted_study_goes_on_and_scales_each_subject_by_its_own_water(
 
 def test_a_series_gives_a_row_a_block_and_its_spectra_on_request(lab, brain, undrawn_pages):
     glutamate = [10, 10, 12, 12, 10, 10, 12, 12, 10]
-    fids = torch.stack([brain.fid(ppm=4.7, seed=i, Glu=mm) for i, mm in enumerate(glutamate)])
+    fids = torch.stack([brain.fid(0.3, ppm=4.7, seed=i, Glu=mm) for i, mm in enumerate(glutamate)])
     scan = lab.scan("a.nii", 1000 * fids)
     wide = lab.command(scan, "--block", 2, "--water", lab.water(size=1000), "--save-spectra")[
         "wide"

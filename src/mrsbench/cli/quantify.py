@@ -74,13 +74,31 @@ def main(arguments: list[str]) -> None:
 
 
 def _options(flags: argparse.Namespace) -> "Options":
+    from mrsbench.estimators.devices import choose_device
     from mrsbench.io.scan import Header
     from mrsbench.quantification.inputs import Options
+    from mrsbench.quantification.scan_basis import Scope
     from mrsbench.quantification.units import WaterScaling
 
     header = Header(
-        flags.frequency_mhz, flags.bandwidth_hz, flags.sequence, flags.te_ms, tr_ms=flags.tr_ms
+        flags.frequency_mhz,
+        flags.bandwidth_hz,
+        flags.sequence,
+        flags.te_ms,
+        flags.tm_ms,
+        flags.tr_ms,
+        te1_ms=flags.te1_ms,
     )
+    scope = Scope.of(
+        flags.pulses,
+        flags.species,
+        flags.macromolecules,
+        flags.add,
+        flags.omit,
+        flags.range_ppm,
+        flags.gap_ppm,
+    )
+    choose_device(flags.device)
     scaling = WaterScaling(
         flags.tissue,
         flags.water_t1_ms,
@@ -100,6 +118,8 @@ def _options(flags: argparse.Namespace) -> "Options":
         block=flags.block,
         correct_ratios=flags.correct_ratios,
         keep_spectra=flags.save_spectra,
+        scope=scope,
+        device=flags.device,
     )
 
 
@@ -156,11 +176,45 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--block", type=int, metavar="N", help="for a dynamic series: a row for each N transients")
     add("--save-spectra", action="store_true", help="also write processed spectra and their fits")
+    add("--device", default="auto", help="auto (a CUDA GPU if one works), cpu, cuda or cuda:N")
 
     add = parser.add_argument_group("acquisition (a flag overrides the scan's header)").add_argument
     add("--sequence", choices=["press", "steam", "special", "slaser", "fid"])
-    for flag in ("--te-ms", "--tr-ms", "--frequency-mhz", "--bandwidth-hz"):
+    add(
+        "--te-ms",
+        type=_positive,
+        metavar="X",
+        help="the echo time, or for fid the acquisition delay",
+    )
+    add("--te1-ms", type=_positive, metavar="X", help="the first echo time of PRESS")
+    add("--tm-ms", type=_positive, metavar="X", help="the mixing time of STEAM")
+    for flag in ("--tr-ms", "--frequency-mhz", "--bandwidth-hz"):
         add(flag, type=_positive, metavar="X")
+    add(
+        "--pulses",
+        metavar="NAME|FILE",
+        help="ideal, generic, siemens, philips, ge, preclinical, or a waveform or YAML file; "
+        "default: by the manufacturer",
+    )
+    add("--species", choices=["human", "rodent"], help="default: by the header, or else the field")
+
+    add = parser.add_argument_group("what is fitted").add_argument
+    add("--macromolecules", type=Path, metavar="FILE", help="your own metabolite-nulled scan")
+    for flag, told in {"--add": "such as 2HG", "--omit": "to leave out"}.items():
+        add(
+            flag, nargs="+", action="extend", default=[], metavar="NAME", help=f"metabolites {told}"
+        )
+    ends = ("LOW", "HIGH")
+    add("--range-ppm", type=float, nargs=2, metavar=ends, help="default: 0.2 4.2")
+    add(
+        "--gap-ppm",
+        type=float,
+        nargs=2,
+        action="append",
+        default=[],
+        metavar=ends,
+        help="a stretch that does not count; may be repeated",
+    )
 
     add = parser.add_argument_group("water scaling (default: typical for the field)").add_argument
     tissues = ("GM", "WM", "CSF")

@@ -3,7 +3,6 @@
 from importlib.metadata import version
 
 from mrsbench.estimators.base import Estimator
-from mrsbench.physics.metabolites import MACROMOLECULES
 from mrsbench.quantification.geometry import voxel_size_mm
 from mrsbench.quantification.inputs import OpenScan
 from mrsbench.quantification.spectra import Quantifier
@@ -13,9 +12,9 @@ _UNKNOWN = "not stated"
 
 def methods(scan: OpenScan, quantifier: Quantifier, model: Estimator | None) -> dict[str, str]:
     """The items of the MRSinMRS checklist that a file can tell."""
-    acquisition, fitter, options = scan.acquisition, quantifier.fitter, scan.options
+    acquisition, fitter = scan.acquisition, quantifier.fitter
     _, averages, coils, _ = scan.scan.fids.shape
-    measured = MACROMOLECULES in scan.basis.names
+    gaps = "".join(f", without {low:g} to {high:g}" for low, high in fitter.band.gaps_ppm)
     method = "fit" if model is None else f"{model.kind}, for {model.task.protocol.name}"
     size_mm = voxel_size_mm(scan.scan.affine)
     size = _UNKNOWN if size_mm is None else " x ".join(f"{mm:.3g}" for mm in size_mm) + " mm"
@@ -33,10 +32,9 @@ def methods(scan: OpenScan, quantifier: Quantifier, model: Estimator | None) -> 
         "Software": f"mrsbench {version('mrsbench')}",
         "Processing": "; ".join(scan.steps()),
         "Method": method,
-        "Basis": options.basis.name if options.basis else "simulated with ideal pulses",
+        **scan.basis_methods,
         "Fitted metabolites": ", ".join(fitter.model.metabolites),
-        "Macromolecules": "measured, from the basis" if measured else "parameterised lines",
-        "Fitted range": f"{fitter.band.low_ppm:.2f} to {fitter.band.high_ppm:.2f} ppm",
+        "Fitted range": f"{fitter.band.low_ppm:.2f} to {fitter.band.high_ppm:.2f} ppm{gaps}",
         "Output": "ratios to tCr" + (", and mmol/L by water scaling" if scan.water else ""),
         "Intervals": "95%, from the fit's Cramér-Rao bounds"
         if quantifier.network is None

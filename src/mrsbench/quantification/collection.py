@@ -11,7 +11,9 @@ from mrsbench.io.scan import Header
 from mrsbench.io.scans import find_scans
 from mrsbench.io.truth_table import TruthTable
 from mrsbench.physics.acquisition import SequenceName
-from mrsbench.quantification.inputs import OpenScan, Options
+from mrsbench.physics.macromolecules import Species
+from mrsbench.quantification.inputs import OpenScan, Options, Setups
+from mrsbench.quantification.scan_basis import Scope
 from mrsbench.simulation.ranges import Positive
 
 
@@ -28,6 +30,8 @@ class Collection:
     te_ms: Positive | None = None
     frequency_mhz: Positive | None = None
     bandwidth_hz: Positive | None = None
+    pulses: str | None = None
+    species: Species | None = None
 
     @cached_property
     def table(self) -> TruthTable | None:
@@ -41,9 +45,11 @@ class Collection:
             if not paths:
                 raise InputError(f"the first column of {self.truth} names no scan in {self.path}")
         header = Header(self.frequency_mhz, self.bandwidth_hz, self.sequence, self.te_ms)
+        scope, setups = Scope(self.pulses, self.species), Setups()
+        options = Options(self.water, self.basis, self.mask, header, scope=scope)
         for path in paths:
             try:
-                scan = OpenScan(path, Options(self.water, self.basis, self.mask, header))
+                scan = OpenScan(path, options, setups=setups)
             except InputError as error:
                 raise InputError(_as_config_keys(error.about(path))) from None
             yield path, scan

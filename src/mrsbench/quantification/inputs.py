@@ -11,21 +11,22 @@ import torch
 from torch import Tensor
 
 from mrsbench.errors import InputError
-from mrsbench.io.bases import cached_basis, read_basis
+from mrsbench.estimators.base import Estimator
 from mrsbench.io.scan import Header, Scan, acquisition_of
 from mrsbench.io.scans import companion_water, read_scan
 from mrsbench.physics.basis import Basis
-from mrsbench.physics.metabolites import REFERENCE, brain_metabolites
+from mrsbench.physics.metabolites import REFERENCE
 from mrsbench.physics.signal import voigt
 from mrsbench.preprocessing.chain import IS_WATER, Clean, Preprocessor, Recipe, WaterScan
 from mrsbench.preprocessing.sampling import repair_sampling
 from mrsbench.quantification.geometry import masked_voxels, tissue_fractions
+from mrsbench.quantification.scan_basis import ScanBasis, Scope, scan_basis
+from mrsbench.quantification.spectra import Quantifier
 from mrsbench.quantification.units import Timing, WaterScaling, typical_tissue, visible_water_mm
 from mrsbench.quantification.water import WaterReference, is_marked_water
 
 T = TypeVar("T")
 
-_BASIS_LINEWIDTH_HZ = 2.0
 # The vendors' test phantoms hold acetate, which a brain's basis lacks.
 _IN_PHANTOMS = ("Ace",)
 _SAMPLES_A_CHUNK = 2**19
@@ -48,6 +49,7 @@ class Options:
         correct_ratios: Also give the ratios corrected for relaxation.
         keep_spectra: Keep each processed FID and its fitted curves.
         water_flags: Quality flags that a study raises for the scan if it has water.
+        scope: The pulses, macromolecules, metabolites and range of the fit.
     """
 
     water: Path | None = None
@@ -59,6 +61,8 @@ class Options:
     correct_ratios: bool = False
     keep_spectra: bool = False
     water_flags: tuple[str, ...] = ()
+    scope: Scope = field(default_factory=Scope)
+    device: str = "auto"
 
     def __post_init__(self) -> None:
         if self.block is not None and self.block < 1:
@@ -87,6 +91,7 @@ class OpenScan:
         scan: Its FIDs, with each block of a dynamic series as a spectrum.
         rows: The spectra to quantify.
         sample_rows: A few of them that have a strong signal.
+        basis_methods: What the basis and the macromolecules are, for the report.
         basis_key: Equal for scans whose bases are.
         water_factor: [spectrum], from metabolite over water amplitude to mmol/L, for tCr.
         tissue: [spectrum, 3], the fractions of grey matter, white matter and CSF.
@@ -115,11 +120,14 @@ class OpenScan:
         self.flags: dict[str, Tensor] = {}
         if not (options.basis or options.header.sequence or scan.header.sequence):
             self._raise("sequence_assumed")
-        self.basis = self._read_basis(options.basis)
+        chosen = self._choose_basis()
+        self.basis, self.species, self.basis_methods = chosen.basis, chosen.species, chosen.methods
+        self.acquisition = self.basis.acquisition
+        self.notes += chosen.notes
         self.basis_key = _key_of(self.basis)
         self.timing = Timing(self.acquisition.te_ms, options.header.tr_ms or scan.header.tr_ms)
         self.relaxation = options.scaling.metabolite_times(
-            self.acquisition.field_tesla, scan.header.species, self.basis.names
+            self.acquisition.field_tesla, self.species, self.basis.names
         )
         if options.correct_ratios:
             self._require_te("correcting ratios")
@@ -185,17 +193,21 @@ class OpenScan:
         yield "residual water removed by HSVD where it exceeds the metabolites"
         yield "frequency and zero- and first-order phase found by the fit"
 
-    def _read_basis(self, path: Path | None) -> Basis:
-        if path is None:
-            names = (*brain_metabolites(), *_IN_PHANTOMS * self.options.scaling.is_phantom)
-            return cached_basis(names, self.acquisition, _BASIS_LINEWIDTH_HZ)
-        basis, notes = self._setups.get(
-            (path, self.acquisition), lambda: read_basis(path, self.acquisition)
+    def quantifier(self, model: Estimator | None = None) -> Quantifier:
+        """For this scan's basis and the chosen scope, with `model` or else with the fit."""
+        scope, device = self.options.scope, self.device
+        return self._setups.get(
+            (Quantifier, self.basis_key, self.species, scope, model),
+            lambda: Quantifier(self.basis, model and model.to(device), device, self.species, scope),
         )
-        self.notes += notes
-        te_ms, basis_te_ms = self.acquisition.te_ms, basis.acquisition.te_ms
-        self.acquisition = replace(self.acquisition, te_ms=te_ms or basis_te_ms)
-        return basis.resampled(self.acquisition)
+
+    def _choose_basis(self) -> ScanBasis:
+        options, header = self.options, self.scan.header
+        scope, told = options.scope, Header(vendor=header.vendor, species=header.species)
+        if options.scaling.is_phantom and options.basis is None:
+            scope = replace(scope, add=(*scope.add, *_IN_PHANTOMS))
+        inputs = self.acquisition, told, options.basis, scope
+        return self._setups.get(inputs, lambda: scan_basis(*inputs))
 
     def _take_water(self, scan: Scan) -> None:
         self._require_te("water scaling")

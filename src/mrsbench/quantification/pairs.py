@@ -5,12 +5,13 @@ import torch
 from torch import Tensor
 
 from mrsbench.errors import InputError
-from mrsbench.fitting.decomposition import decompose
+from mrsbench.fitting.decomposition import corrected, decompose
 from mrsbench.io.field_maps import Entry
 from mrsbench.physics.acquisition import Acquisition
 from mrsbench.physics.field_maps import FieldMap
 from mrsbench.physics.resampling import resample
 from mrsbench.quantification.inputs import OpenScan, Options
+from mrsbench.quantification.scan_basis import Scope
 from mrsbench.quantification.spectra import Quantifier
 from mrsbench.simulation.pairs import Pairs
 from mrsbench.simulation.protocol import Task
@@ -36,7 +37,8 @@ class PairReader:
 
     def _read(self, entry: Entry, field_map: FieldMap) -> Pairs:
         assert entry.spectrum is not None
-        scan, grid = OpenScan(entry.spectrum, Options(water=entry.water)), self.task.acquisition
+        options = Options(water=entry.water, scope=Scope(self.task.protocol.pulses))
+        scan, grid = OpenScan(entry.spectrum, options), self.task.acquisition
         _require_alike(scan.acquisition, grid)
         if len(scan.scan.fids) != 1 or scan.scan.affine is None:
             raise InputError(
@@ -65,7 +67,7 @@ class PairReader:
         fitted = under.isfinite()
         baseline = np.interp(task.ppm(), parts.ppm[fitted], under[fitted])
         return Pairs(
-            self._quantifier.for_network(fid, state, task.acquisition),
+            corrected(fitter.model, state, fid),
             found.estimate.select(task.names).concentrations.value,
             quality.snr,
             quality.linewidth_hz,

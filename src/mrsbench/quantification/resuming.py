@@ -65,7 +65,13 @@ class Finished:
 
     def _file(self, job: Job) -> Path:
         options, scaling = job.options, job.options.scaling
-        given = [*vars(options).values(), *scaling.tissue_images, scaling.relaxation, job.path]
+        given = [
+            *vars(options).values(),
+            *vars(options.scope).values(),
+            *scaling.tissue_images,
+            scaling.relaxation,
+            job.path,
+        ]
         stamps = [_stamps(path) for path in given if isinstance(path, Path)]
         key = repr((version("mrsbench"), self._model, job, stamps))
         return self._folder / f"{hashlib.sha256(key.encode('utf-8', 'replace')).hexdigest()}.pt"

@@ -1,6 +1,6 @@
 """Quantifying a file from start to finish."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from mrsbench.errors import InputError
-from mrsbench.estimators.base import best_device
+from mrsbench.estimators.devices import choose_device
 from mrsbench.estimators.estimate import Estimate, Interval
 from mrsbench.fitting.decomposition import Decomposition
 from mrsbench.io.scan import Header
 from mrsbench.physics.acquisition import SequenceName
+from mrsbench.physics.macromolecules import Species
 from mrsbench.preprocessing.chain import IS_WATER, Clean
 from mrsbench.quantification.checklist import methods
 from mrsbench.quantification.curves import Processed, curves_of, processed
@@ -20,6 +21,7 @@ from mrsbench.quantification.inputs import OpenScan, Options, Setups
 from mrsbench.quantification.models import ModelChoice
 from mrsbench.quantification.quality import Quality, is_lone
 from mrsbench.quantification.result import Result, Transients
+from mrsbench.quantification.scan_basis import Scope
 from mrsbench.quantification.spectra import Fitted, Quantifier
 from mrsbench.quantification.units import AnyPath, WaterScaling, relaxation_factors, unlike_a_brain
 
@@ -42,12 +44,26 @@ def quantify(
     scaling: WaterScaling | None = None,
     block: int | None = None,
     correct_ratios: bool = False,
+    pulses: AnyPath | None = None,
+    te1_ms: float | None = None,
+    tm_ms: float | None = None,
+    species: Species | None = None,
+    macromolecules: AnyPath | None = None,
+    add: Sequence[str] = (),
+    omit: Sequence[str] = (),
+    range_ppm: tuple[float, float] | None = None,
+    gap_ppm: Sequence[tuple[float, float]] = (),
+    device: str = "auto",
 ) -> Result:
     """Quantify one scan, as `mrsbench quantify` does with the flags of the same names."""
-    water, basis, mask = (None if path is None else Path(path) for path in (water, basis, mask))
-    header = Header(frequency_mhz, bandwidth_hz, sequence, te_ms, tr_ms=tr_ms)
+    paths = water, basis, mask, macromolecules
+    water, basis, mask, macromolecules = (None if path is None else Path(path) for path in paths)
+    header = Header(frequency_mhz, bandwidth_hz, sequence, te_ms, tm_ms, tr_ms, te1_ms=te1_ms)
+    scope = Scope.of(pulses, species, macromolecules, add, omit, range_ppm, gap_ppm)
     options = Options(water, basis, mask, header, scaling or WaterScaling(), block, correct_ratios)
-    return quantify_file(Path(file), ModelChoice(model), options)
+    return quantify_file(
+        Path(file), ModelChoice(model), replace(options, scope=scope, device=device)
+    )
 
 
 def quantify_file(
@@ -58,13 +74,9 @@ def quantify_file(
     setups: Setups | None = None,
 ) -> Result:
     """Quantify a scan piece by piece. Scans with the same `setups` share their fitters."""
-    device, setups = best_device(), setups or Setups()
-    scan = OpenScan(path, options, device, setups)
+    scan = OpenScan(path, options, choose_device(options.device), setups)
     model = choice.for_scan(scan.acquisition)
-    quantifier = setups.get(
-        (Quantifier, scan.basis_key, model),
-        lambda: Quantifier(scan.basis, None if model is None else model.to(device), device),
-    )
+    quantifier = scan.quantifier(model)
     if scan.recipe.mirrored and not _is_brain_when_flipped(scan, quantifier):
         scan.unflip()
     parts = [_measure(scan, quantifier, rows) for rows in progress(scan.chunks())]

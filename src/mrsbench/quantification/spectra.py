@@ -1,5 +1,6 @@
 """Quantifying clean FIDs: always the fit, and then a network if there is one."""
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -7,16 +8,20 @@ from torch import Tensor
 
 from mrsbench.errors import InputError
 from mrsbench.estimators.base import Estimator
-from mrsbench.estimators.estimate import Estimate
+from mrsbench.estimators.estimate import Estimate, Interval
 from mrsbench.estimators.fit import Fit, estimate_of
 from mrsbench.fitting.decomposition import corrected
 from mrsbench.fitting.fitter import FitSettings, FitState, Fitter
 from mrsbench.physics.acquisition import Acquisition
 from mrsbench.physics.basis import Basis
 from mrsbench.physics.macromolecules import table_for
+from mrsbench.physics.measures import noise_sd
 from mrsbench.physics.resampling import resample
 from mrsbench.quantification.quality import Quality, assess_fit, is_lone, outside_training
+from mrsbench.quantification.scan_basis import Scope
 from mrsbench.quantification.second_search import SecondSearch
+from mrsbench.simulation.protocol import Task
+from mrsbench.simulation.ranges import seeded
 
 # The metabolites' signal, as a multiple of a typical brain's, that water scaling may give.
 _POSSIBLE_SIZE = (0.02, 20)
@@ -47,23 +52,46 @@ class Quantifier:
     """For FIDs on the grid of `basis`. The fit corrects them for a network, and judges them."""
 
     def __init__(
-        self, basis: Basis, model: Estimator | None = None, device: torch.device | str = "cpu"
+        self,
+        basis: Basis,
+        model: Estimator | None = None,
+        device: torch.device | str = "cpu",
+        macromolecules: str | None = None,
+        scope: Scope | None = None,
     ) -> None:
+        """`macromolecules` names their table, if not that of the likely species."""
         self.acquisition = basis.acquisition
         if model is not None:
             require_same_field(model, self.acquisition)
         self._model = model if isinstance(model, Fit) else None
         self.network = None if isinstance(model, Fit) else model
         settings = FitSettings() if self._model is None else self._model.fitter.settings
-        self.fitter = Fitter(basis, table_for(self.acquisition), settings).to(device)
+        settings = (scope or Scope()).settings(settings)
+        self.fitter = Fitter(basis, macromolecules or table_for(self.acquisition), settings).to(
+            device
+        )
         self._second_search = SecondSearch(basis, self.fitter, device)
 
     def fit(self, fid: Tensor) -> FitState:
         return self.fitter(fid) if self._model is None else self._model.solve(self.fitter, fid)
 
-    def for_network(self, fid: Tensor, state: FitState, grid: Acquisition) -> Tensor:
-        """`fid` corrected in frequency and phase, and resampled to `grid`."""
-        return resample(corrected(self.fitter.model, state, fid), self.acquisition, grid)
+    def for_network(self, fid: Tensor, state: FitState, task: Task) -> Tensor:
+        """`fid` corrected in frequency, phase and eddy currents, and on the grid of `task`.
+
+        A network judges the SNR by the late points, so a FID that is too short goes on as noise,
+        unless the network is one for truncated FIDs.
+        """
+        ours, grid = self.acquisition, task.acquisition
+        moved = resample(corrected(self.fitter.model, state, fid, eddy_currents=True), ours, grid)
+        stretch = (grid.bandwidth_hz / grid.frequency_mhz) / (
+            ours.bandwidth_hz / ours.frequency_mhz
+        )
+        acquired = round(ours.points * stretch)
+        if acquired < grid.points and not task.protocol.kept_points:
+            sample_sd = noise_sd(fid, ours) * math.sqrt(stretch / ours.points)
+            noise = torch.randn(grid.points - acquired, 2, generator=seeded("late noise", 0))
+            moved[:, acquired:] = sample_sd[:, None] * torch.view_as_complex(noise).to(fid.device)
+        return moved
 
     def fitted(
         self, fid: Tensor, mm_per_unit: Tensor | None = None, at_known_shift: bool = False
@@ -99,13 +127,14 @@ class Quantifier:
         if self.network is not None:
             task = self.network.task
             outside = quality.flags["outside_training"] = outside_training(task, quality, estimate)
-            other = not task.acquisition.same_sequence(self.acquisition)
+            other = not task.knows_sequence(self.acquisition)
             quality.flags["other_sequence"] = torch.full_like(outside, other)
-            inputs = self.for_network(fitted.fid, fitted.state, task.acquisition)
+            inputs = self.for_network(fitted.fid, fitted.state, task)
             inputs = inputs.nan_to_num(0, 0, 0)
             estimate = self.network.estimate(
                 self.network.from_scan(inputs, "water_scale" in quality.flags, quality.linewidth_hz)
             )
+            estimate = _covering(estimate, fitted.estimate.map(Tensor.cpu), (outside | other).cpu())
         quality = quality.cpu()
         return Measured(_trusted(estimate.map(Tensor.cpu), quality), quality)
 
@@ -131,6 +160,25 @@ def require_same_field(model: Estimator, acquisition: Acquisition) -> None:
             f"MHz) and the scan is at {acquisition.field_tesla:.1f} T, where multiplets have other "
             "shapes; use a model for that field, or --model fit"
         )
+
+
+def _covering(network: Estimate, fit: Estimate, rows: Tensor) -> Estimate:
+    """The network's estimate, whose intervals in `rows` [spectrum] also span the fit's.
+
+    A network's own intervals hold only for spectra like those that it was calibrated on.
+    """
+    columns = [fit.names.index(name) if name in fit.names else 0 for name in network.names]
+    widened = rows[:, None] & torch.tensor([name in fit.names for name in network.names])
+
+    def spanning(own: Interval, other: Interval) -> Interval:
+        low = torch.where(widened, own.low.fmin(other.low[:, columns]), own.low)
+        high = torch.where(widened, own.high.fmax(other.high[:, columns]), own.high)
+        return Interval(own.value, low, high)
+
+    concentrations = spanning(network.concentrations, fit.concentrations)
+    return replace(
+        network, concentrations=concentrations, ratios=spanning(network.ratios, fit.ratios)
+    )
 
 
 def _trusted(estimate: Estimate, quality: Quality) -> Estimate:

@@ -29,6 +29,7 @@ from mrsbench.evaluation.studies.findings import (
     where,
 )
 from mrsbench.evaluation.truth import Truth
+from mrsbench.fitting.decomposition import corrected
 from mrsbench.io.scan import Header
 from mrsbench.physics.conventions import to_spectrum
 from mrsbench.physics.measures import noise_sd
@@ -106,7 +107,7 @@ class ScanStudy(Study):
         scan = OpenScan(path, Options(header=self.settings.header), device)
         if len(scan.rows) != 1:
             raise InputError(f"it holds {len(scan.rows)} spectra; give a single-voxel scan")
-        quantifiers = {k: Quantifier(scan.basis, m, device) for k, m in bench.methods.items()}
+        quantifiers = {k: scan.quantifier(m) for k, m in bench.methods.items()}
         clean = scan.clean(scan.rows)
         mm_per_unit = None if scan.water is None else scan.water_factor / clean.water
         if quantifiers[FIT](clean.fid).estimate.ratios.value.isnan().all():
@@ -261,7 +262,7 @@ def _correlation(rows: Sequence[Row], method: str) -> float:
 def _example(fit: Quantifier, fid: Tensor, title: str) -> Plot:
     grid = fit.acquisition
     band = grid.band(*_SHOWN_PPM)
-    spectrum = to_spectrum(fit.for_network(fid, fit.fit(fid), grid))[0, band].real.cpu()
+    spectrum = to_spectrum(corrected(fit.fitter.model, fit.fit(fid), fid))[0, band].real.cpu()
     series = Series("input", grid.ppm()[band], spectrum, "curve")
     return Plot(title, "ppm", "", [series], x_scale="ppm")
 

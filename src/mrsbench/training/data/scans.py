@@ -13,6 +13,7 @@ from mrsbench.quantification.collection import Collection
 from mrsbench.quantification.inputs import OpenScan
 from mrsbench.quantification.spectra import Quantifier
 from mrsbench.reports.terminal import progress
+from mrsbench.simulation.bases import varied_basis
 from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.protocol import Protocol
 from mrsbench.simulation.ranges import seeded
@@ -62,11 +63,11 @@ class ScanData(PartitionedData):
                 f"{path} is at {scan.acquisition.field_tesla:.1f} T and {task.protocol.name} at "
                 f"{task.acquisition.field_tesla:.1f} T; choose another data/protocol"
             )
-        quantifier = Quantifier(task.basis.resampled(scan.acquisition))
+        quantifier = Quantifier(varied_basis(task).resampled(scan.acquisition))
         for rows in progress(scan.chunks(), path.name):
             fitted = quantifier.fitted(*scan.scaled(rows))
             quality = fitted.quality
-            fid = quantifier.for_network(fitted.fid, fitted.state, task.acquisition)
+            fid = quantifier.for_network(fitted.fid, fitted.state, task)
             fid = self._fit.from_scan(fid, scan.water is not None, quality.linewidth_hz)
             if table is None:
                 labels = fitted.estimate.select(task.names).concentrations.value
