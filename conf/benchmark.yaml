@@ -1,19 +1,20 @@
 defaults:
   - _self_
+  - _independent
   - data: invivo3t
 
 # Each is a model to train on the data, or the folder of a finished run.
 models:
   [fit, hybrid, posterior, bcnn, intact, isolation, shallownet, resnet, deepnet, inception,
-   unet_isolation, ensemble, superfit]
-tracks: [in_distribution, abnormal, artefacts, mismatched_basis]
+   unet_isolation, ensemble, superfit, linear]
+tracks: null # null: all; independent only at 3 T, and where its folder exists
 spectra: 256
 limit_draws: 250
 
 # A folder with a truth table is a further track.
 scans:
   {path: null, truth: null, water: null, basis: null, mask: null, sequence: null, te_ms: null,
-   frequency_mhz: null, bandwidth_hz: null}
+   frequency_mhz: null, bandwidth_hz: null, pulses: null, species: null}
 
 changes:
   in_distribution:

@@ -4,7 +4,9 @@ Score methods on the same spectra, beside the blind guess, the information limit
 LCMODEL_EXEC names its binary, LCModel. Missing models are trained. Run the same command again to
 go on after a stop. DIR is outputs/benchmark_DATA by default.
 
-  tracks=[...]      of in_distribution, abnormal, artefacts and mismatched_basis
+  tracks=[...]      of independent, in_distribution, abnormal, artefacts and mismatched_basis
+  independent.path=DIR
+                    the public bases and scans that `independent` is made from
   spectra=256       in each track
   limit_draws=250   0 leaves the limit out
   scans.path=DIR scans.truth=FILE.csv
@@ -36,6 +38,7 @@ def main(arguments: list[str]) -> None:
     answer_help(arguments, __doc__)
     out = take_path(arguments, "out")
     paths = {key: path for key in _PATHS if (path := take_path(arguments, f"scans.{key}"))}
+    sources = take_path(arguments, "independent.path")
     for_training = [argument for argument in arguments if _group(argument) not in _OWN_KEYS]
     with config_errors():
         config = compose("benchmark", [a for a in arguments if _group(a) in {*_OWN_KEYS, "data"}])
@@ -46,6 +49,7 @@ def main(arguments: list[str]) -> None:
     out = out or Path("outputs") / f"benchmark_{data.settings.name}"
     require_writable(out)
     keys["scans"] = keys["scans"] | paths if paths else None
+    keys["independent"]["path"] = sources or keys["independent"]["path"]
     settings = parse(BoardSettings, {k: keys[k] for k in _OWN_KEYS - {"models"}}, "benchmark")
     board = Board(settings, data.task, Memory(out / "memory"))
     if not any(argument.startswith("data=") for argument in for_training):

@@ -22,7 +22,8 @@ _KEY = (
     "Main error is the mean absolute percent error of tNAA, tCho, Glx and mI+Gly, each over tCr, "
     "with a 95% bootstrap interval. RMSE ratios and coverage are means over the metabolites. "
     f"Slopes of estimate on truth are for {', '.join(WATCHED)}, as is the width of the 95% "
-    "intervals over the mean concentration. Times are CPU time."
+    "intervals over the mean concentration. A GPU's seconds are by the clock."
+    " Cases give the main error, and the median signed errors of Glu and Gln over tCr."
 )
 _BOUNDS = ("", "_low", "_high")
 _PLAIN = (
@@ -34,19 +35,22 @@ _PLAIN = (
     "spectra_per_cpu_s",
     "training_cpu_s",
     "note",
+    "spectra_per_gpu_s",
+    "training_gpu_s",
 )
 
 
 def write_leaderboard(folder: Path, title: str, results: Sequence[TrackResult]) -> None:
     triples = [f"{name}{end}" for name in ("main_error", "error_over_lcmodel") for end in _BOUNDS]
     columns = ["track", "spectra", "method", *triples, *(f"slope_{n}" for n in WATCHED), *_PLAIN]
+    columns += [f"coverage95_{name}" for name in WATCHED]
     write_csv(folder / _CSV, columns, _csv_rows(results))
     write_text(folder / _MARKDOWN, "\n".join(_markdown(title, results)))
     figure = _figure(results)
     with atomic_path(folder / _FIGURE) as scratch:
         figure.savefig(scratch, dpi=100)
     sections = [
-        Section(result.name, " ".join(_told(result)), result.absent, tables=[table(result)])
+        Section(result.name, " ".join(_told(result)), result.absent, tables=_tables(result))
         for result in results
     ]
     write_page(folder / _HTML, title, [Section("Overview", _KEY, figures=[figure]), *sections])
@@ -64,13 +68,34 @@ def table(result: TrackResult, brief: bool = False) -> Table:
         "Coverage %": lambda row: number(100 * row.coverage95, 1),
         "Width %": lambda row: number(row.interval_percent, 0),
         "Failed": lambda row: str(row.failed or ""),
-        "Spectra/s": lambda row: _rounded(row.spectra_per_cpu_s),
-        "Training s": lambda row: number(row.training_cpu_s, 0),
+        "Spectra/CPU s": lambda row: _rounded(row.spectra_per_cpu_s),
+        "Spectra/GPU s": lambda row: _rounded(row.spectra_per_gpu_s),
+        "Training CPU s": lambda row: number(row.training_cpu_s, 0),
+        "Training GPU s": lambda row: number(row.training_gpu_s, 0),
     }
-    wide = ("Error / LCModel's", "Slopes", "Width %", "Training s") if brief else ()
+    wide = (
+        ("Error / LCModel's", "Slopes", "Width %", "Training CPU s", "Training GPU s")
+        if brief
+        else ()
+    )
     filled = {c: [cell(row) for row in result.standings] for c, cell in cells.items()}
     filled = {c: column for c, column in filled.items() if any(column) and c not in wide}
     return Table(list(filled), list(zip(*filled.values(), strict=True)))
+
+
+def _tables(result: TrackResult) -> list[Table]:
+    """The track's table, and for a track with cases also its errors by case."""
+    cases = list(result.standings[0].cases)
+    tables = [table(result)]
+    for title, field in (
+        {"Main error %": "main", "Glu %": "glu", "Gln %": "gln"}.items() if cases else ()
+    ):
+        rows = [
+            [row.method, *(number(getattr(row.cases[case], field), 1) for case in cases)]
+            for row in result.standings
+        ]
+        tables.append(Table([title, *cases], rows))
+    return tables
 
 
 def _csv_rows(results: Sequence[TrackResult]) -> Iterator[list[Cell]]:
@@ -78,7 +103,14 @@ def _csv_rows(results: Sequence[TrackResult]) -> Iterator[list[Cell]]:
         for row in result.standings:
             figures = *row.main_error, *row.error_over_lcmodel, *row.slopes.values()
             plain = (getattr(row, name) for name in _PLAIN)
-            yield [result.name, result.spectra, row.method, *figures, *plain]
+            yield [
+                result.name,
+                result.spectra,
+                row.method,
+                *figures,
+                *plain,
+                *row.coverages.values(),
+            ]
 
 
 def _markdown(title: str, results: Sequence[TrackResult]) -> Iterator[str]:
@@ -90,11 +122,11 @@ def _markdown(title: str, results: Sequence[TrackResult]) -> Iterator[str]:
 
     yield from (f"# {escaped(title)}", "", _KEY, "")
     for result in results:
-        shown = table(result)
         told = " ".join([*_told(result), *result.absent])
-        yield from (f"## {escaped(result.name)}", "", escaped(told), "", line(shown.columns))
-        yield "|---" + "|--:" * (len(shown.columns) - 1) + "|"
-        yield from (*map(line, shown.rows), "")
+        yield from (f"## {escaped(result.name)}", "", escaped(told), "")
+        for shown in _tables(result):
+            yield from (line(shown.columns), "|---" + "|--:" * (len(shown.columns) - 1) + "|")
+            yield from (*map(line, shown.rows), "")
 
 
 def _told(result: TrackResult) -> Iterator[str]:
@@ -112,7 +144,7 @@ def _figure(results: Sequence[TrackResult]) -> Figure:
         rows = [row for row in result.standings if math.isfinite(row.main_error[0])]
         for place, row in enumerate(rows):
             value, low, high = row.main_error
-            colour = colours.get(row.method, COLOURS[2])
+            colour = colours.get(row.method.partition(",")[0], COLOURS[2])
             panel.barh(place, value, color=colour, height=0.7)
             panel.plot([low, high], [place, place], color=COLOURS[0], linewidth=1)
         panel.set_yticks(range(len(rows)), [row.method for row in rows], parse_math=False)

@@ -2,8 +2,9 @@
 
 import math
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -11,15 +12,22 @@ from pydantic import NonNegativeInt, PositiveInt
 
 from mrsbench.errors import InputError
 from mrsbench.estimators.base import Estimator
-from mrsbench.evaluation.leaderboard.lcmodel import Setting, lcmodel_answer
+from mrsbench.estimators.devices import choose_device
+from mrsbench.estimators.estimate import Estimate
+from mrsbench.evaluation.leaderboard.independent import INDEPENDENT, Sources, independent_track
+from mrsbench.evaluation.leaderboard.lcmodel import Setting, lcmodel_answers
 from mrsbench.evaluation.leaderboard.memory import Memory, timed
 from mrsbench.evaluation.leaderboard.references import blind_answer, limit_answer
 from mrsbench.evaluation.leaderboard.standings import Answer, Standing, standing
 from mrsbench.evaluation.leaderboard.tracks import Change, Track, measured_track, simulated_track
 from mrsbench.quantification.collection import Collection
+from mrsbench.quantification.models import ModelChoice
 from mrsbench.simulation.protocol import Task
 
 _IN_DISTRIBUTION = "in_distribution"
+# What runs on measured spectra beside the entrants: each command, with its --model.
+_COMMANDS = {"quantify": None, "quantify --model posterior": "posterior"}
+_FLOOR = "fit, exact basis"
 
 
 @dataclass(frozen=True)
@@ -33,9 +41,14 @@ class LcmodelSettings:
 
 @dataclass(frozen=True)
 class BoardSettings:
-    """`limit_draws` counts the samples of each chain; 0 leaves the limit out."""
+    """`limit_draws` counts the samples of each chain; 0 leaves the limit out.
 
-    tracks: tuple[str, ...]
+    `tracks` of None means all of `changes`, and `independent` too where its folder exists and its
+    field is the models'.
+    """
+
+    tracks: tuple[str, ...] | None
+    independent: Sources
     changes: dict[str, Change]
     spectra: PositiveInt
     limit_draws: NonNegativeInt
@@ -43,9 +56,10 @@ class BoardSettings:
     scans: Collection | None
 
     def __post_init__(self) -> None:
-        if unknown := [name for name in self.tracks if name not in self.changes]:
-            raise InputError(f"there is no track {unknown[0]}; use {', '.join(self.changes)}")
-        if not self.tracks and self.scans is None:
+        known = INDEPENDENT, *self.changes
+        if unknown := [name for name in self.tracks or () if name not in known]:
+            raise InputError(f"there is no track {unknown[0]}; use {', '.join(known)}")
+        if self.tracks == () and self.scans is None:
             raise InputError("there is nothing to score; give tracks=[...] or scans.path=")
         if 0 < self.limit_draws < 8:
             raise InputError("limit_draws must be 0, or at least 8")
@@ -56,6 +70,7 @@ class Entrant:
     name: str
     model: Estimator
     training_cpu_s: float = math.nan
+    training_gpu_s: float = math.nan
 
 
 @dataclass(frozen=True)
@@ -75,8 +90,15 @@ class Board:
     def __init__(self, settings: BoardSettings, task: Task, memory: Memory) -> None:
         self.settings, self.task, self.memory = settings, task, memory
         sizes = settings.spectra, settings.lcmodel.practice_spectra
+        names, sources = settings.tracks, settings.independent
+        if names is None:
+            suits = all(c.acquisition.same_field(task.acquisition) for c in sources.cases.values())
+            names = (INDEPENDENT,) * (suits and sources.path.is_dir()) + tuple(settings.changes)
         self.tracks = [
-            simulated_track(name, settings.changes[name], task, *sizes) for name in settings.tracks
+            independent_track(sources, *sizes)
+            if name == INDEPENDENT
+            else simulated_track(name, settings.changes[name], task, *sizes)
+            for name in names
         ]
         if settings.scans is not None:
             self.tracks.append(measured_track(settings.scans))
@@ -85,17 +107,14 @@ class Board:
         self, track: Track, entrants: Sequence[Entrant], refused: Sequence[str]
     ) -> TrackResult:
         answers, absent = [], list(refused)
-        for entrant in entrants:
+        for name, work, entrant in _methods(track, entrants):
             try:
-                answers.append(_answer(track, entrant))
+                answers.append(_answer(name, work, entrant))
             except InputError as error:
-                absent.append(f"{entrant.name}: {error}")
-        blind, limit, lcmodel = (
-            blind_answer(track, self.task),
-            self._limit(track),
-            self._peer(track),
-        )
-        answers += [answer for answer in (lcmodel, limit, blind) if answer is not None]
+                absent.append(f"{name}: {error}")
+        blind, limit, peers = blind_answer(track, self.task), self._limit(track), self._peers(track)
+        answers += [answer for answer in (*peers, limit, blind) if answer is not None]
+        lcmodel = peers[0] if peers else None
         standings = [standing(track, answer, blind, limit, lcmodel) for answer in answers]
         standings.sort(key=lambda row: (math.isnan(row.main_error[0]), row.main_error[0]))
         count = len(track.truth.ratios)
@@ -108,15 +127,35 @@ class Board:
             return None
         return limit_answer(self.task, settings.spectra, settings.limit_draws, self.memory)
 
-    def _peer(self, track: Track) -> Answer | None:
+    def _peers(self, track: Track) -> list[Answer]:
         settings = self.settings.lcmodel
         wanted = settings.tracks is None or track.name in settings.tracks
         if not wanted or not os.environ.get("LCMODEL_EXEC"):
-            return None
-        return lcmodel_answer(track, settings.options, self.memory)
+            return []
+        return lcmodel_answers(track, settings.options, self.memory)
 
 
-def _answer(track: Track, entrant: Entrant) -> Answer:
+def _methods(
+    track: Track, entrants: Sequence[Entrant]
+) -> Iterator[tuple[str, Callable[[], Estimate], Entrant | None]]:
+    """The name of each of our methods that runs on `track`, and what makes its estimate."""
+    for entrant in entrants:
+        yield entrant.name, partial(track.estimate, entrant.model), entrant
+    for name, model in _COMMANDS.items() if track.measured else ():
+        yield name, partial(track.quantified, ModelChoice(model).for_scan), None
+    if track.spectra[0].exact is not None:
+        informed = track.with_exact_bases(macromolecules=True)
+        yield _FLOOR, partial(informed.quantified, lambda _: None), None
+
+
+def _answer(name: str, work: Callable[[], Estimate], entrant: Entrant | None) -> Answer:
     torch.manual_seed(0)  # for the models that sample their dropout
-    estimate, cpu_s = timed(partial(track.estimate, entrant.model))
-    return Answer(entrant.name, estimate, cpu_s, entrant.training_cpu_s)
+    start = time.perf_counter()
+    answer = Answer(name, *timed(work))
+    if choose_device().type != "cpu":
+        answer = replace(answer, cpu_s=math.nan, gpu_s=time.perf_counter() - start)
+    if entrant is None:
+        return answer
+    return replace(
+        answer, training_cpu_s=entrant.training_cpu_s, training_gpu_s=entrant.training_gpu_s
+    )

@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
@@ -19,6 +19,7 @@ from mrsbench.physics.basis import Basis
 from mrsbench.physics.metabolites import MACROMOLECULES, REFERENCE, is_background, with_sums
 
 LCMODEL = "LCModel"
+_INFORMED = "LCModel, exact macromolecules"
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,20 @@ class Setting:
         return ", ".join(parts) or "its defaults"
 
 
-def lcmodel_answer(track: Track, options: Mapping[str, Setting], memory: Memory) -> Answer:
+def lcmodel_answers(track: Track, options: Mapping[str, Setting], memory: Memory) -> list[Answer]:
+    """With our basis, or twice with the spectra's own where that is another."""
+    if track.spectra[0].exact is None:
+        return [_best(track, Setting(), options, memory)]
+    own = Setting(own_macromolecules_only=True)
+    usual = _best(track.with_exact_bases(macromolecules=False), own, options, memory)
+    # Leaving the exact macromolecules out again would only repeat the first answer.
+    options = {name: each for name, each in options.items() if not each.own_macromolecules_only}
+    informed = _best(track.with_exact_bases(macromolecules=True), Setting(), options, memory)
+    usual = replace(usual, note=f"It has the exact metabolites. {usual.note}")
+    return [usual, replace(informed, method=_INFORMED)]
+
+
+def _best(track: Track, best: Setting, options: Mapping[str, Setting], memory: Memory) -> Answer:
     """Each option is tried in turn, and kept if it lowers the main error.
 
     A track without practice spectra is searched itself, which can only flatter LCModel.
@@ -49,7 +63,6 @@ def lcmodel_answer(track: Track, options: Mapping[str, Setting], memory: Memory)
         estimate = _run(practice, setting, memory)[0]
         return float(main_errors(estimate, practice.truth).nanmean())
 
-    best = Setting()
     for option in options.values():
         best = min(best, best | option, key=error)
     estimate, cpu_s = _run(track, best, memory)

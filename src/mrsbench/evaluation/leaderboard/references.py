@@ -1,12 +1,13 @@
 """The two ends of the scale: the blind guess and the information limit."""
 
+import math
 from dataclasses import replace
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from mrsbench.estimators.base import best_device
+from mrsbench.estimators.devices import choose_device
 from mrsbench.estimators.estimate import Estimate, Interval
 from mrsbench.evaluation.leaderboard.memory import CPU_S, Memory
 from mrsbench.evaluation.leaderboard.standings import Answer
@@ -47,13 +48,16 @@ def limit_answer(task: Task, count: int, draws: int, memory: Memory) -> Answer:
         f"{(r_hat < _CONVERGED).float().mean():.1%} of the concentrations."
     )
     if plain.protocol != task.protocol:
-        note += " Its spectra have the same parameters, but no artefacts and other noise."
+        note += (
+            " Its spectra have the same parameters, but no artefacts or variation, and other noise."
+        )
     estimate = Estimate(with_sums(task.names)[0], concentrations, ratios)
-    return Answer(LIMIT, estimate, sum(float(part[CPU_S]) for part in parts), note=note)
+    cpu_s = sum(float(part[CPU_S]) for part in parts) if choose_device().type == "cpu" else math.nan
+    return Answer(LIMIT, estimate, cpu_s, note=note)
 
 
 def _sample(task: Task, fid: Tensor, draws: int) -> dict[str, Tensor]:
-    limit = information_limit(task, fid.to(best_device()), draws)
+    limit = information_limit(task, fid.to(choose_device()), draws)
     intervals = limit.estimate.concentrations, limit.estimate.ratios
     bounds = torch.stack([torch.stack([i.value, i.low, i.high], 1) for i in intervals], 1)
     return {"bounds": bounds, "r_hat": limit.r_hat}

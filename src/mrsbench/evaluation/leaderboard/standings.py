@@ -21,11 +21,24 @@ _RESAMPLES = 2000
 
 @dataclass(frozen=True)
 class Answer:
+    """Times on a CPU are CPU seconds. On a GPU they are seconds by the clock, and kept apart."""
+
     method: str
     estimate: Estimate
     cpu_s: float = math.nan
     training_cpu_s: float = math.nan
     note: str = ""
+    gpu_s: float = math.nan
+    training_gpu_s: float = math.nan
+
+
+@dataclass(frozen=True)
+class CaseErrors:
+    """In percent, over the spectra of one case: the main error, and two median signed errors."""
+
+    main: float
+    glu: float
+    gln: float
 
 
 @dataclass(frozen=True)
@@ -44,6 +57,10 @@ class Standing:
     spectra_per_cpu_s: float
     training_cpu_s: float
     note: str
+    spectra_per_gpu_s: float
+    training_gpu_s: float
+    coverages: dict[str, float]
+    cases: dict[str, CaseErrors]
 
 
 def main_errors(estimate: Estimate, truth: Truth) -> Tensor:
@@ -71,6 +88,7 @@ def standing(
     interval, true = _columns(track, answer, watched)
     widths = (interval.high - interval.low).nanmedian(0).values / true.mean(0) if watched else true
     slopes = slope(interval.value.nan_to_num(0, 0, 0), true).tolist()
+    covered = [] if answer is blind else interval.covers(true).double().mean(0).tolist()
     return Standing(
         answer.method,
         _bootstrap(errors, torch.ones_like(errors)),
@@ -84,7 +102,31 @@ def standing(
         len(errors) / max(answer.cpu_s, 1e-9),
         answer.training_cpu_s,
         answer.note,
+        len(errors) / answer.gpu_s,
+        answer.training_gpu_s,
+        dict.fromkeys(WATCHED, math.nan) | dict(zip(watched, covered, strict=answer is not blind)),
+        _by_case(track, answer, errors),
     )
+
+
+def _by_case(track: Track, answer: Answer, errors: Tensor) -> dict[str, CaseErrors]:
+    cases = [part.case for part in track.spectra for _ in part.fid]
+
+    def median_error(name: str, rows: Tensor) -> float:
+        if name not in answer.estimate.names or name not in track.truth.names:
+            return math.nan
+        found, true = _columns(track, answer, [name])
+        return float(100 * (found.value / true - 1)[rows].nanquantile(0.5))
+
+    rows_of = {
+        case: torch.tensor([c == case for c in cases]) for case in dict.fromkeys(cases) if case
+    }
+    return {
+        case: CaseErrors(
+            float(errors[rows].mean()), median_error("Glu", rows), median_error("Gln", rows)
+        )
+        for case, rows in rows_of.items()
+    }
 
 
 def _columns(track: Track, answer: Answer, names: list[str]) -> tuple[Interval, Tensor]:

@@ -1,25 +1,26 @@
 """The sets of spectra on which methods are compared."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import groupby
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from mrsbench.errors import InputError
-from mrsbench.estimators.base import Estimator, best_device
+from mrsbench.estimators.base import Estimator
+from mrsbench.estimators.devices import choose_device
 from mrsbench.estimators.estimate import Estimate
 from mrsbench.evaluation.truth import Truth
-from mrsbench.fitting.background import typical_macromolecules
-from mrsbench.io.bases import cached_basis
+from mrsbench.physics.acquisition import Acquisition
 from mrsbench.physics.basis import Basis
-from mrsbench.physics.macromolecules import line_table, table_for
+from mrsbench.physics.macromolecules import typical_lines
 from mrsbench.physics.metabolites import MACROMOLECULES, typical_mm
 from mrsbench.quantification.collection import Collection
 from mrsbench.quantification.spectra import Quantifier
 from mrsbench.schema import changed
-from mrsbench.simulation.elements import mixed, relaxed
+from mrsbench.simulation.bases import protocol_basis
 from mrsbench.simulation.protocol import Task
 from mrsbench.simulation.ranges import NonNegativeRange, Split
 from mrsbench.simulation.simulator import Simulator
@@ -55,28 +56,33 @@ class Change:
                 break
         if self.longer_te_ms:
             later = replace(task.acquisition, te_ms=task.acquisition.te_ms + self.longer_te_ms)
-            other = cached_basis(protocol.ingredients, later, protocol.basis_linewidth_hz)
-            other = mixed(relaxed(other, protocol.singlet_t2), task.names, protocol.mixtures)
-            basis = replace(other, acquisition=task.acquisition)
+            other = protocol_basis(protocol, later)
+            basis = replace(other, acquisition=task.acquisition, variations=None)
         return Task(protocol, basis)
 
 
 @dataclass(frozen=True)
 class Spectra:
-    """FIDs [spectrum, time], with the basis and macromolecule table that a fitter is given."""
+    """FIDs [spectrum, time], with the basis and macromolecule table that a fitter is given.
+
+    Attributes:
+        exact: The metabolites and macromolecules that they were made of, where those are not ours.
+        case: The name under which their errors are also reported apart.
+    """
 
     fid: Tensor
     basis: Basis
     macromolecules: str
+    exact: Basis | None = None
+    case: str = ""
 
     def basis_with_macromolecules(self) -> Basis:
         """What another fitter needs in order to know as much as ours."""
         basis = self.basis
         if MACROMOLECULES in basis.names:
             return basis
-        lines = typical_macromolecules(line_table(self.macromolecules)).line_fids(basis.acquisition)
-        fids = torch.cat([basis.fids, lines.sum(0, keepdim=True)])
-        return replace(basis, names=(*basis.names, MACROMOLECULES), fids=fids)
+        lines = typical_lines(self.macromolecules).line_fids(basis.acquisition)
+        return basis.with_element(MACROMOLECULES, lines.sum(0))
 
 
 @dataclass(frozen=True)
@@ -96,9 +102,33 @@ class Track:
     def estimate(self, model: Estimator) -> Estimate:
         if not self.measured:
             return Estimate.join([model.estimate(part.fid) for part in self.spectra])
-        device = best_device()
-        parts = [Quantifier(p.basis, model, device)(p.fid.to(device)) for p in self.spectra]
-        return Estimate.join([part.estimate for part in parts])
+        return self.quantified(lambda _: model)
+
+    def quantified(self, model_for: Callable[[Acquisition], Estimator | None]) -> Estimate:
+        """As `quantify` would answer, with the model for each acquisition, or None for the fit."""
+        device, estimates = choose_device(), []
+        for _, (first, *others) in groupby(self.spectra, key=lambda part: id(part.basis)):
+            model = model_for(first.basis.acquisition)
+            quantifier = Quantifier(
+                first.basis, model and model.to(device), device, first.macromolecules
+            )
+            fid = torch.cat([part.fid for part in (first, *others)])
+            estimates.append(quantifier(fid.to(device)).estimate)
+        return Estimate.join([estimate.select(estimates[0].names) for estimate in estimates])
+
+    def with_exact_bases(self, macromolecules: bool) -> "Track":
+        """For a fitter that is given the metabolites which the spectra were made of.
+
+        With `macromolecules` it gets theirs too, and else none.
+        """
+
+        def informed(part: Spectra) -> Spectra:
+            assert part.exact is not None
+            names = [name for name in part.exact.names if macromolecules or name != MACROMOLECULES]
+            return replace(part, basis=part.exact.select(names))
+
+        practice = self.practice and self.practice.with_exact_bases(macromolecules)
+        return replace(self, spectra=[informed(part) for part in self.spectra], practice=practice)
 
 
 def simulated_track(
@@ -129,7 +159,7 @@ def measured_track(collection: Collection) -> Track:
         truths.append(table.concentrations_mm(path, scan.rows, table.names))
         if spectra and spectra[-1].basis.acquisition == scan.basis.acquisition:
             fid = torch.cat([spectra.pop().fid, fid])
-        spectra.append(Spectra(fid, scan.basis, table_for(scan.acquisition)))
+        spectra.append(Spectra(fid, scan.basis, scan.species))
     description = f"The scans in {collection.path.name}, scored by their ratios to tCr."
     truth = Truth.of(table.names, torch.cat(truths))
     return Track("scans", description, spectra, truth, measured=True)
