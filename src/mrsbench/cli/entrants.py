@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import math
 import subprocess
 import sys
 from collections.abc import Sequence
@@ -10,7 +9,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from mrsbench.cli.config import compose, config_errors
-from mrsbench.estimators.base import best_device, load_estimator
+from mrsbench.estimators.base import load_estimator
+from mrsbench.estimators.devices import choose_device
 from mrsbench.evaluation.assessment import require_same_acquisition
 from mrsbench.evaluation.leaderboard.board import Entrant
 from mrsbench.io.models import MODEL_FILE
@@ -59,10 +59,12 @@ class BenchmarkRuns:
         return (run / MODEL_FILE).exists()
 
     def _load(self, run: Path) -> Entrant:
-        model = load_estimator(run).to(best_device())
+        model = load_estimator(run).to(choose_device())
         require_same_acquisition(model.task, self.task)
         try:
-            cpu_s = float(json.loads((run / TIMING_FILE).read_bytes())["training_cpu_s"])
-        except (OSError, ValueError, KeyError, TypeError):
-            cpu_s = math.nan
-        return Entrant(model.kind, model, cpu_s)
+            timing = json.loads((run / TIMING_FILE).read_bytes())
+            if timing.get("device", "cpu") != "cpu":
+                return Entrant(model.kind, model, training_gpu_s=float(timing["training_wall_s"]))
+            return Entrant(model.kind, model, float(timing["training_cpu_s"]))
+        except (OSError, ValueError, KeyError, TypeError, AttributeError):
+            return Entrant(model.kind, model)

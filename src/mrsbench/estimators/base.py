@@ -113,7 +113,3 @@ def load_estimator(path: Path) -> Estimator:
             f"{path} holds a {model.kind}, which cannot quantify spectra; {model.how_to_use}"
         )
     return model
-
-
-def best_device() -> torch.device:
-    return torch.device("cuda" if torch.cuda.is_available() else "cpu")

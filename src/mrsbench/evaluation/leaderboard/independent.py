@@ -96,9 +96,9 @@ def independent_track(
                 raw = torch.from_numpy(fid).to(torch.cfloat)[None, None, None]
                 fids.append(preprocessor(raw, preprocessor.recipe(raw)).fid)
                 truths.append(concentrations_mm)
-            # In units of the metabolites', as LCModel's priors expect.
-            background = torch.from_numpy(background / np.abs(background).max()).to(torch.cfloat)
-            known = exact.with_element(MACROMOLECULES, background * exact.fids.abs().max())
+            # Of about the metabolites' size, as LCModel expects.
+            element = torch.from_numpy(background / np.abs(background).max()).to(torch.cfloat)
+            known = exact.with_element(MACROMOLECULES, element * exact.fids.abs().max())
             parts.append(Spectra(torch.cat(fids), ours.basis, ours.species, known, label))
     truth = Truth.of(names, torch.from_numpy(np.stack(truths)).float())
     track = Track(INDEPENDENT, _DESCRIPTION, parts, truth, measured=True)
