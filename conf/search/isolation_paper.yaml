@@ -20,6 +20,7 @@ trainer:
 
 hydra:
   sweeper:
+    defaults_first: false # shared_net above is only a frame for the drawn values
     params:
       model.estimator.shared_net.kernels.0: int(interval(3, 654))
       model.estimator.shared_net.kernels.1: int(interval(3, 327))

@@ -34,7 +34,9 @@ from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.protocol import Task
 from mrsbench.simulation.ranges import Positive
 from mrsbench.training.data.base import SpectraData
+from mrsbench.training.devices import accelerator_for
 from mrsbench.training.method import Method, MethodSettings
+from mrsbench.training.ranks import Termination
 
 
 @dataclass(frozen=True)
@@ -154,11 +156,10 @@ class AnalysisMethod(VariantTraining[B0Analysis], Method[B0Analysis]):
 
     def _train_generator(self, generator: B0Generator) -> None:
         """The first rank trains it, and sends the others its weights."""
-        settings, weights = self.settings.generator, None
-        if settings.accelerator == "auto":
-            settings = replace(settings, accelerator=self.device.type)
+        weights: dict[str, Tensor] = {}
         if self.trainer.is_global_zero:
-            weights = _trained_generator(settings, self.data, self.seed).cpu().state_dict()
+            trained = _trained_generator(self.settings.generator, self.data, self.seed)
+            weights = trained.cpu().state_dict()
         generator.load_state_dict(self.trainer.strategy.broadcast(weights))
 
     def _comparison(self, data: PairData, folder: Path) -> Section:
@@ -199,9 +200,10 @@ def _trained_generator(settings: OwnGenerator, data: PairData, seed: int) -> B0G
     method = GeneratorMethod(settings, data.task, seed)
     method.prepare(data)
     trainer = lightning.Trainer(
-        accelerator=settings.accelerator,
+        accelerator=accelerator_for(settings.accelerator),
         devices=1,
         plugins=[LightningEnvironment()],  # Alone, even within a cluster's job.
+        callbacks=[Termination()],
         max_epochs=settings.epochs,
         logger=False,
         enable_checkpointing=False,
