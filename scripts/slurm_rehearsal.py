@@ -5,7 +5,7 @@
 
 The daemons live in a network namespace that has only loopback, and in a temporary folder, so no
 SLURM of this machine is touched. The model is the toy of the tests, which notes each of its steps
-and can wait in the middle of its second epoch. All scenarios take about ten minutes, mostly idle.
+and can wait in the middle of its second epoch. All scenarios take about 15 minutes, mostly idle.
 """
 
 import argparse
@@ -22,7 +22,8 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-TOY = Path(__file__).resolve().parents[1] / "tests/cli/train/toy"
+ROOT = Path(__file__).resolve().parents[1]
+TOY = ROOT / "tests/cli/train/toy"
 PROGRAMS = ("munged", "slurmctld", "slurmd", "sbatch", "unshare", "ip")
 TRAIN = [sys.executable, "-m", "mrsbench", "train"]
 QUICK = ["model=toy", "data=human3t", "logger=csv"]
@@ -100,6 +101,28 @@ def requeue(folder: Path) -> None:
     require_two_ranks(folder / "run", REPEATED_OF_TWO)
 
 
+def manual(folder: Path) -> None:
+    """The batch script of docs/sweeps.md, made small, requeues itself when it is signalled."""
+    script = (ROOT / "docs/sweeps.md").read_text().split("```bash\n")[1].split("```")[0]
+    smaller = {
+        "PARTITION": "debug",
+        "--nodes=2": "--nodes=1",
+        "--ntasks-per-node=4": "--ntasks-per-node=2",
+        "#SBATCH --gpus-per-node=4\n": "",
+        "--cpus-per-task=4": "--cpus-per-task=1",
+        "source /PATH/TO/.venv/bin/activate": f"PATH={Path(sys.executable).parent}:$PATH",
+        "experiment=bcnn_paper trainer=ddp": shlex.join([*QUICK, *HELD_TWO, "trainer=ddp_cpu"]),
+        "outputs/bcnn_$SLURM_JOB_ID": "run",
+    }
+    for old, new in smaller.items():
+        require(old in script, f"the script no longer has {old}")
+        script = script.replace(old, new)
+    (folder / "train.sbatch").write_text(script)
+    with running(folder, "sbatch", "--wait", "train.sbatch"):
+        run(folder, "scancel", "--batch", "--signal=USR1", held_job(folder / "run"))
+    require_two_ranks(folder / "run", REPEATED_OF_TWO)
+
+
 def sigterm(folder: Path) -> None:
     """Two trials get SIGTERM. One is then left alone, and the other is requeued."""
     trials = "trainer=cpu", "hydra.sweeper.n_trials=2", "data.num_workers=1", *HELD
@@ -122,7 +145,7 @@ def mistakes(folder: Path) -> None:
 
 SCENARIOS = {
     each.__name__: each
-    for each in (search, two_ranks, torchrun, time_limit, requeue, sigterm, mistakes)
+    for each in (search, two_ranks, torchrun, time_limit, requeue, manual, sigterm, mistakes)
 }
 
 

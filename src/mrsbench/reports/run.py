@@ -1,5 +1,6 @@
 """What a training run or an evaluation leaves: a table, metrics.json and report.html."""
 
+import sys
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -42,6 +43,10 @@ _LEADING = ["mape", "blind_mape", "rmse", "r2", "slope", "coverage95"]
 # A percent error means little where concentrations reach zero, which even the blind guess shows.
 _LEADING_NEAR_ZERO = ["slope", "intercept", "r2", "rmse", "blind_rmse", "coverage95"]
 _MEANINGLESS_MAPE = 100
+_WORSE_THAN_BLIND = (
+    "WARNING: this model does worse on these spectra than the blind guess, which ignores them. "
+    "Do not use it for such data. It may need longer training, or another learning rate."
+)
 
 
 @dataclass(frozen=True)
@@ -63,6 +68,7 @@ def publish(
     }
     scores, scalars = assessment.scores, assessment.scalars
     leading, summary = _headline(assessment)
+    warnings = [_WORSE_THAN_BLIND] * _is_worse_than_blind(assessment)
     keys = list(next(iter(scores.values())))
     if leading is _LEADING_NEAR_ZERO:
         keys = list(dict.fromkeys([*leading, *keys]))
@@ -73,6 +79,7 @@ def publish(
             f"{summary} The blind guess is the prior mean and ignores the spectrum. A slope well "
             "below 1 means that predictions drift towards that mean. Ratios are to tCr. The "
             "normalised RMSE is the RMSE over the SD of the truth.",
+            warnings,
             tables=[score_table(scores, keys, assessment.prior_driven), overall],
         ),
         Section("Example spectra", figures=[figures["examples"]]),
@@ -85,8 +92,17 @@ def publish(
     write_page(folder / "report.html", title, sections)
     print_table(score_table(scores, leading, assessment.prior_driven))
     print(f"{summary}\nReport: {folder / 'report.html'}")
+    sys.stderr.writelines(f"{warning}\n" for warning in warnings)
     figures |= {section.title: figure for section in extra for figure in section.figures}
     return Outcome(assessment.metrics(), figures)
+
+
+def _is_worse_than_blind(assessment: Assessment) -> bool:
+    """By the figure that the headline gives."""
+    scalars = assessment.scalars
+    if scalars["mean_blind_mape"] > _MEANINGLESS_MAPE:
+        return bool(scalars["mean_normalised_rmse"] > 1)
+    return bool(scalars["mean_mape"] > scalars["mean_blind_mape"])
 
 
 def _headline(assessment: Assessment) -> tuple[list[str], str]:

@@ -10,7 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 WITH_FIGURES = "model.reports=true", "trainer.max_epochs=1"
 
 
-def test_csv_and_tensorboard_get_everything_and_nothing_warns(tmp_path, start):
+def test_csv_and_tensorboard_get_everything_and_no_library_warns(tmp_path, start):
     folder = tmp_path / "run"
     process = start(
         folder, *WITH_FIGURES, "trainer=cpu", "logger=default", "callbacks.preview.every_n_epochs=1"
@@ -25,7 +25,10 @@ def test_csv_and_tensorboard_get_everything_and_nothing_warns(tmp_path, start):
         start_line == f"Training toy with 433 weights on {timing['device_name']}, for up to 1 epoch"
     )
     assert epoch_line.startswith("Epoch 0  train/loss")
-    assert "warn" not in output.lower()
+    # Four steps leave the toy far from the truth, which is all that there is to warn of.
+    (warning,) = [line for line in output.splitlines() if "warn" in line.lower()]
+    assert "worse on these spectra than the blind guess" in warning
+    assert warning in (folder / "report.html").read_text()
     assert ".py:" not in output
 
     mape = json.loads((folder / "metrics.json").read_text())["test"]["metabolites"]["NAA"]["mape"]
