@@ -109,6 +109,7 @@ def manual(folder: Path) -> None:
         "--nodes=2": "--nodes=1",
         "--ntasks-per-node=4": "--ntasks-per-node=2",
         "#SBATCH --gpus-per-node=4\n": "",
+        "--mem=128G": "--mem=32G",
         "--cpus-per-task=4": "--cpus-per-task=1",
         "source /PATH/TO/.venv/bin/activate": f"PATH={Path(sys.executable).parent}:$PATH",
         "experiment=bcnn_paper trainer=ddp": shlex.join([*QUICK, *HELD_TWO, "trainer=ddp_cpu"]),

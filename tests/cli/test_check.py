@@ -10,7 +10,17 @@ def test_each_model_is_timed_and_one_that_fails_does_not_stop_the_rest(
 ):
     monkeypatch.chdir(tmp_path)
     with pytest.raises(SystemExit) as stopped:
-        main(["check", "fid_unet", "intact", "data=human3t", "data.batch_size=4", "trainer=cpu"])
+        main(
+            [
+                "check",
+                "fid_unet",
+                "intact",
+                "linear",
+                "data=human3t",
+                "data.batch_size=4",
+                "trainer=cpu",
+            ]
+        )
     output = capsys.readouterr().out
     assert stopped.value.code == 1
     assert "Device: cpu" in output
@@ -19,7 +29,7 @@ def test_each_model_is_timed_and_one_that_fails_does_not_stop_the_rest(
     row = re.search(r"intact +human3t +[\d,]{5,} +4 +(\S+) +(\S+) +works", output)
     step_ms, spectra_a_second = (float(text.replace(",", "")) for text in row.groups())
     assert spectra_a_second == pytest.approx(4000 / step_ms, rel=0.05, abs=1)
-    assert "1 of 2 models work on cpu" in output
+    assert "2 of 3 models work on cpu" in output
     assert not list(tmp_path.iterdir())
 
 

@@ -40,15 +40,6 @@ MODELS = sorted(file.stem for file in (CONFIG_DIR / "model").glob("[!_]*.yaml"))
 PROTOCOLS = sorted(file.stem for file in (CONFIG_DIR / "data/protocol").glob("[!_]*.yaml"))
 # Their steps use what a trainer has set up.
 NEED_A_TRAINER = ("b0_analysis", "b0_generator", "ensemble")
-STILL_WAITING = (
-    *("abnormal3t", "invivo3t", "mrsi3t", "rat94t_truncated"),
-    *("b0_analysis", "ensemble", "hybrid", "isolation", "posterior", "superfit"),
-)
-
-
-def cases(names):
-    waits = pytest.mark.xfail(reason="still waits for the device")
-    return [pytest.param(name, marks=[waits] * (name in STILL_WAITING)) for name in names]
 
 
 class Syncs(Counter):
@@ -167,13 +158,13 @@ def test_the_check_counts_what_waits(action, waits):
     assert bool(syncs) == waits
 
 
-@pytest.mark.parametrize("name", cases(PROTOCOLS))
+@pytest.mark.parametrize("name", PROTOCOLS)
 def test_simulation_never_waits_for_the_device(name, data_of):
     simulator = Simulator(data_of(name, "data.validation_size=4").task, META)
     require_no_sync(lambda: simulator(4, MetaGenerator()))
 
 
-@pytest.mark.parametrize("model", cases(name for name in MODELS if name != "fit"))
+@pytest.mark.parametrize("model", [name for name in MODELS if name != "fit"])
 def test_a_step_keeps_to_its_device_and_never_waits_for_it(model, data_of):
     name = DATA.get(model, "human3t")
     data = data_of(name, "data.validation_size=4")

@@ -36,11 +36,16 @@ def _devices_per_node(*, _root_: DictConfig) -> int:
     return _root_.trainer.devices
 
 
+def _for_each_task(amount: int, *, _root_: DictConfig) -> int:
+    return amount * _devices_per_node(_root_=_root_)
+
+
 def _gpus_per_node(*, _root_: DictConfig) -> int | None:
     return None if _root_.trainer.accelerator == "cpu" else _devices_per_node(_root_=_root_)
 
 
 OmegaConf.register_new_resolver("devices_per_node", _devices_per_node, replace=True)
+OmegaConf.register_new_resolver("for_each_task", _for_each_task, replace=True)
 OmegaConf.register_new_resolver("gpus_per_node", _gpus_per_node, replace=True)
 OmegaConf.register_new_resolver("by_size", _by_size, replace=True)
 OmegaConf.register_new_resolver(

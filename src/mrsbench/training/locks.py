@@ -109,7 +109,8 @@ def _taken_lease(file: Path, wait: bool) -> filelock.SoftFileLease:
             lease.acquire(timeout=_HEARTBEAT_S / 4)
             return lease
         except filelock.Timeout:
-            if not wait and (lease.is_lock_held_by_us or _touched_ns(lease) != first_seen):
+            is_alive = lease.is_lock_held_by_us or _touched_ns(lease) not in (first_seen, None)
+            if is_alive and not wait:
                 raise
 
 

@@ -24,7 +24,7 @@ STEPS = 4
 class Pace:
     """A step makes a batch of so many `spectra` and learns from it.
 
-    For a method with no `weights`, it is the quantification of the validation spectra.
+    For a method that takes no steps, it is the quantification of the validation spectra.
     """
 
     weights: int
@@ -47,6 +47,7 @@ def rehearse(
         torch.cuda.reset_peak_memory_stats(device)
     if weights:
         method.prepare(data)
+    if learns := method.weight_count() > 0:  # A method may be solved in `prepare` alone.
         _trainer(device.type, precision, clock).fit(method, datamodule=data)
         if not is_finite(method):
             raise FloatingPointError("the weights are no longer numbers")
@@ -59,7 +60,7 @@ def rehearse(
             raise FloatingPointError("the estimates are not numbers")
     return Pace(
         weights,
-        data.settings.batch_size if weights else len(fid),
+        data.settings.batch_size if learns else len(fid),
         statistics.median(end - start for start, end in pairwise(clock.ends)),
         torch.cuda.max_memory_allocated(device) if on_gpu else 0,
     )

@@ -86,7 +86,7 @@ class Run:
         trainer, name = self.trainer, self.method.settings.name
         where = describe_device(trainer.strategy.root_device)
         if not self._has_weights():
-            return f"Running {name}, which has no weights to train, on {where}"
+            return f"Running {name}, which needs no training steps, on {where}"
         limits = {"epoch": trainer.max_epochs or -1, "step": trainer.max_steps}
         length = " or ".join(f"{n:,} {unit}{'s' * (n > 1)}" for unit, n in limits.items() if n > 0)
         ranks = f"{trainer.world_size} x " * (trainer.world_size > 1)

@@ -77,7 +77,7 @@ def test_the_slurm_script_asks_for_what_the_trainer_needs(tmp_path, slurm_script
         "trainer.devices=4",
     )
     assert {"--nodes=3", "--gpus-per-node=4", "--ntasks-per-node=4", "--requeue"} <= asked
-    assert {"--array=0-1%2", "--signal=USR2@120"} <= asked
+    assert {"--array=0-1%2", "--signal=USR2@120", "--mem=128GB"} <= asked
     assert {trial.state.name for trial in trials(tmp_path / "sweep")} == {"RUNNING"}
 
 
