@@ -12,7 +12,6 @@ from pathlib import Path
 import lightning
 import pytest
 import torch
-import torch.fx.experimental._config
 from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.callbacks import LambdaCallback
 from lightning.pytorch.strategies import SingleDeviceStrategy
@@ -75,8 +74,12 @@ class AsOnAGpu(TorchDispatchMode):
             self.syncs.note(name)
             if name in ("_local_scalar_dense", "equal", "allclose", "is_nonzero"):
                 return 1.0 if args[0].is_floating_point() and len(args) == 1 else True
-        with torch.fx.experimental._config.patch(meta_nonzero_assume_all_nonzero=True):
-            return operation(*args, **kwargs)
+            # The meta device has no values, so a mask is taken to choose everything.
+            if name == "nonzero":
+                return args[0].new_empty(args[0].numel(), args[0].ndim, dtype=torch.long)
+            if masked:
+                args = args[0], [place for i in args[1] for place in _places(i)], *args[2:]
+        return operation(*args, **kwargs)
 
     def _copy(self, operation, name, args, kwargs):
         source = args[name == "copy_"]
@@ -89,6 +92,12 @@ class AsOnAGpu(TorchDispatchMode):
         if source.device != target and blocks:
             self.syncs.note("copy to the device")
         return operation(*args, **kwargs)
+
+
+def _places(index):
+    if index is None or index.dtype != torch.bool:
+        return [index]
+    return [index.new_empty(index.numel(), dtype=torch.long)] * index.ndim
 
 
 class FromPython(TorchFunctionMode):
