@@ -1,0 +1,42 @@
+import pytest
+import torch
+
+from mrsbench.errors import InputError
+from mrsbench.physics.measures import noise_sd
+
+
+def test_the_protocol_follows_the_scans(data_of, brain, tmp_path):
+    steam = brain.on(
+        frequency_mhz=297.2, bandwidth_hz=4000, points=1024, sequence="steam", te_ms=11
+    )
+    steam.write(tmp_path / "a.nii", steam.fid(0) * steam.line(width_hz=6) + steam.noise(2.0))
+    protocol = data_of("like", f"data.scan={tmp_path}", "data.pulses=ideal").task.protocol
+    assert protocol.acquisition == steam.acquisition
+    assert protocol.macromolecules.table == "human"
+    low, high = protocol.window.ppm(protocol.acquisition)[[0, -1]].tolist()
+    assert (low, high) == pytest.approx((0.5, 4.55), abs=0.02)
+    # Lorentzian widths of 10 Hz and Gaussian ones of 5.7 Hz make 12.7 Hz.
+    assert protocol.linewidth_hz == pytest.approx((0.6 * 12.7, 1.7 * 12.7), rel=0.08)
+    batch = data_of("like", f"data.scan={tmp_path}", "data.pulses=ideal").held_out("validation")
+    noise = noise_sd(batch.fid, protocol.acquisition)
+    assert noise.min() < noise_sd(steam.noise(2.0), steam.acquisition) < noise.max()
+
+
+def test_scans_of_two_fields_and_scans_without_a_brain_are_refused(data_of, brain, tmp_path):
+    brain.write(tmp_path / "a.nii", brain.noise(1.0))
+    with pytest.raises(InputError, match="no brain spectrum"):
+        data_of("like", f"data.scan={tmp_path}", "data.pulses=ideal")
+    other = brain.on(frequency_mhz=63.9)
+    other.write(tmp_path / "b.nii", torch.stack([other.fid()]))
+    with pytest.raises(InputError, match="one field and one species"):
+        data_of("like", f"data.scan={tmp_path}", "data.pulses=ideal")
+
+
+def test_a_window_that_lacks_its_metabolites_is_refused(data_of):
+    with pytest.raises(InputError, match=r"from 0.5 to 2.2 ppm, lacks .*Cr.*mI"):
+        data_of(
+            "human3t",
+            "data.protocol.acquisition.frequency_mhz=297",
+            "data.protocol.acquisition.bandwidth_hz=4000",
+            "data.protocol.window.points=512",
+        )
