@@ -16,10 +16,10 @@ if __name__ == "__main__":
                 "simulate",
                 "data=human3t",
                 *quality,
-                "data.protocol.macromolecules.table=invivo_3t",
+                "data.protocol.macromolecules.table=human",
                 "count=1",
                 f"out={scan}",
             ]
         )
-        figure = fit_figure(mrsbench.quantify(scan).examples[0], "A simulated 3 T spectrum")
+        figure = fit_figure(mrsbench.quantify(scan, pulses="ideal").examples[0], "A simulated 3 T spectrum")
     figure.savefig(Path(__file__).parents[1] / "docs" / "fit.png", dpi=90)
