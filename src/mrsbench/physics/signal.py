@@ -133,7 +133,7 @@ def voigt_decay(time_s: Tensor, lorentz_hz: Tensor, gauss_hz: Tensor) -> Tensor:
 def delay(fid: Tensor, delay_s: Tensor, bandwidth_hz: float) -> Tensor:
     """Apply a first-order phase of 2 pi f `delay_s`, which pivots on the reference frequency."""
     points = fid.shape[-1]
-    frequency_hz = frequency_axis_hz(2 * points, bandwidth_hz).to(delay_s)
+    frequency_hz = frequency_axis_hz(2 * points, bandwidth_hz).to(delay_s, non_blocking=True)
     ramp = voigt(frequency_hz, delay_s)
     return to_fid(to_spectrum(fid, 2 * points) * ramp)[..., :points]
 
