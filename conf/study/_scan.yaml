@@ -1,2 +1,3 @@
+defaults: [_measured, _self_]
+
 metabolites: [tNAA, tCho, Glx, mI, GABA]
-header: {sequence: null, te_ms: null, frequency_mhz: null, bandwidth_hz: null} # null: the file's

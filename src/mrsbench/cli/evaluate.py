@@ -1,19 +1,25 @@
 """usage: mrsbench evaluate run=RUN_DIR [data=NAME] [study=NAME] [KEY=VALUE ...] [out=DIR]
 
 Score a saved run on the test set of its own data, or of other data of the same acquisition.
-The results go to DIR, by default a new folder in RUN_DIR/evaluations.
+The results go to DIR, by default a new folder in RUN_DIR/evaluations. In place of RUN_DIR, a
+shipped model may be named, such as posterior or hybrid_rat94t; DIR is then in outputs/evaluations.
 
 A study sets the model beside the classical fit. Repeat run= to compare several models.
   snr, linewidth, concentration   one parameter swept past its training range
   artefacts, tumour               spectra unlike those of training
   degradation, averages           a measured scan=FILE made worse, or with fewer transients
+  addition                        how much is recovered of a metabolite added to scan=FILE
+  realism                         whether the scans in scan=FOLDER lie within the data's protocol;
+                                  with data=, it needs no run=
   bias                            drift towards the training mean
   mc_samples                      error against the number of dropout samples
   activations                     what the layers respond to
 """
 
 from datetime import datetime
+from functools import cache
 from pathlib import Path
+from typing import Any
 
 import yaml
 from hydra.core.config_store import ConfigStore
@@ -29,42 +35,58 @@ from mrsbench.cli.config import (
     take_path,
 )
 from mrsbench.errors import InputError
-from mrsbench.estimators.base import load_estimator
+from mrsbench.estimators.base import Estimator, load_estimator
 from mrsbench.estimators.devices import choose_device
 from mrsbench.evaluation.assessment import assess
 from mrsbench.evaluation.studies.base import Bench, Study
 from mrsbench.io.files import require_new, require_writable
+from mrsbench.io.models import MODEL_FILE
+from mrsbench.quantification.models import load_named_model
 from mrsbench.reports.run import METRICS_FILE, publish
 from mrsbench.reports.study import REPORT_FILE, publish_study
+from mrsbench.schema import dump
 from mrsbench.targets import current_target
+
+# Where results go when there is no run folder to hold them.
+_OUTPUTS = Path("outputs")
+_NEEDS_RUN = "run is needed; add run=RUN_DIR, or a shipped model as in run=posterior"
 
 
 def main(arguments: list[str]) -> None:
     answer_help(arguments, __doc__)
     runs, scans = _take_paths(arguments, "run"), _take_paths(arguments, "scan")
     out = take_path(arguments, "out")
-    if not runs:
-        raise InputError("run is needed; add run=RUN_DIR")
-    models = [load_estimator(run).to(choose_device()) for run in runs]
-    run = runs[0] if runs[0].is_dir() else runs[0].parent
+    models = [_load(run).to(choose_device()) for run in runs]
+    folder = _folder_of(runs[0]) if runs else None
     if not any(argument.startswith("data=") for argument in arguments):
-        _offer_trained_data(run)
+        if not runs:
+            raise InputError(_NEEDS_RUN)
+        data_config = _trained_data(folder) if folder else _simulated_data(models[0])
+        ConfigStore.instance().store("trained", data_config, group="data")
     with config_errors():
         config = compose("evaluate", arguments)
         study = build(config.study, "study") if "study" in config else None
         _check_inputs(study, runs, scans)
-        data = build(config.data, "data", 0)
         resolved = OmegaConf.to_yaml(plain(config))
-    name = study.settings.name if study else data.settings.name
-    out = out or run / "evaluations" / f"{name}_{datetime.now():%Y-%m-%d_%H-%M-%S}"
+
+    @cache
+    def make_data() -> Any:
+        with config_errors():
+            return build(config.data, "data", 0)
+
+    name = study.settings.name if study else make_data().settings.name
+    out = out or (folder or _OUTPUTS) / "evaluations" / f"{name}_{datetime.now():%Y-%m-%d_%H-%M-%S}"
     for result in METRICS_FILE, REPORT_FILE, f"{name}.csv", f"{name}.png":
         require_new(out / result, "choose another out=")
     require_writable(out)
     if study:
-        bench = Bench(models, data, scans)
-        title = f"{name} study of {', '.join(bench.models)} on {data.settings.name}"
-        publish_study(out, name, title, study.run(bench), resolved)
+        bench = Bench(models, make_data, scans)
+        findings = study.run(bench)
+        models_named = f" of {', '.join(bench.models)}" if study.needs_model else ""
+        data_named = f" on {make_data().settings.name}" if study.needs_data else ""
+        publish_study(out, name, f"{name} study{models_named}{data_named}", findings, resolved)
     else:
+        data = make_data()
         assessment = assess(models[0], data.task, data.held_out("test"), data.prior_mean_mm())
         publish(out, f"{models[0].kind} on {name}", assessment, resolved)
 
@@ -76,17 +98,37 @@ def _take_paths(arguments: list[str], key: str) -> list[Path]:
     return [path for path in found if path]
 
 
+def _folder_of(run: Path) -> Path | None:
+    """None for a bare name that is no file or finished run, and so may be a shipped model's."""
+    if run.is_file():
+        return run.parent
+    return None if len(run.parts) == 1 and not (run / MODEL_FILE).is_file() else run
+
+
+def _load(run: Path) -> Estimator:
+    return load_estimator(run) if _folder_of(run) else load_named_model(str(run))
+
+
 def _check_inputs(study: Study | None, runs: list[Path], scans: list[Path]) -> None:
+    if not runs and (study is None or study.needs_model):
+        raise InputError(_NEEDS_RUN)
     if study is None and len(runs) > 1:
         raise InputError("only a study compares several runs; add study=NAME, or give one run=")
     if study and study.needs_scans and not scans:
         raise InputError(f"study={study.settings.name} needs a measured scan; add scan=FILE")
     if scans and not (study and study.needs_scans):
-        raise InputError("only study=degradation and study=averages read scan=; leave it out")
+        raise InputError(
+            "only the studies addition, averages, degradation and realism read scan=; leave it out"
+        )
 
 
-def _offer_trained_data(run: Path) -> None:
-    """Make the run's own data the config `data=trained`."""
+def _simulated_data(model: Estimator) -> dict[str, Any]:
+    """The config of the protocol that a model's file holds."""
+    return {"defaults": ["_simulated", "_self_"], "protocol": dump(model.task.protocol)}
+
+
+def _trained_data(run: Path) -> dict[str, Any]:
+    """The config of the run's own data."""
     try:
         data = yaml.safe_load((run / CONFIG_FILE).read_text("utf-8"))["data"]
         target = str(data["_target_"])
@@ -95,4 +137,4 @@ def _offer_trained_data(run: Path) -> None:
     # A run folder may come from anyone, and must not choose what gets imported.
     if not current_target(target).startswith(("mrsbench.training.data.", "mrsbench.methods.")):
         raise InputError(f"the run used its own data class {target}; name the data with data=")
-    ConfigStore.instance().store("trained", data, group="data")
+    return data

@@ -50,7 +50,7 @@ def findings(data):
     test = data.held_out("test")
     kept = torch.where(test.snr <= test.snr.sort().values[29], 0.25, 1.0)[:, None]
     exact = Shrinking(data, test, 1.0, "fit")
-    return study().run(Bench([Shrinking(data, test, kept), exact], data))
+    return study().run(Bench([Shrinking(data, test, kept), exact], lambda: data))
 
 
 def test_drift_shows_in_the_third_where_it_happens(findings):
@@ -101,7 +101,7 @@ def test_calibration_marks_only_what_comes_from_the_prior(data):
 def test_too_few_spectra_are_refused():
     data = slaser(8)
     with pytest.raises(InputError, match="at least 9"):
-        study().run(Bench([Shrinking(data, data.held_out("test"), 1.0)], data))
+        study().run(Bench([Shrinking(data, data.held_out("test"), 1.0)], lambda: data))
 
 
 def test_the_command_sets_a_run_beside_the_real_fit(smoke_run, tmp_path):

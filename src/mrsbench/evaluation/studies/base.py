@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -42,17 +42,29 @@ class Bench:
     The fit is the slow part of a study, so several models can share one run of it.
     """
 
-    def __init__(self, models: Sequence[Estimator], data: Data, scans: Sequence[Path] = ()) -> None:
-        self.data = data
-        self.task = data.task
+    def __init__(
+        self, models: Sequence[Estimator], make_data: Callable[[], Data], scans: Sequence[Path] = ()
+    ) -> None:
+        self._make_data = make_data
         self.scans = scans
         self.models: dict[str, Estimator] = {}
         seen: Counter[str] = Counter()
         for model in models:
-            require_same_acquisition(model.task, data.task)
+            # A measured scan is put on each model's own grid.
+            if not scans:
+                require_same_acquisition(model.task, self.task)
             seen[model.kind] += 1
             number = seen[model.kind]
             self.models[model.kind if number == 1 else f"{model.kind} {number}"] = model
+
+    @cached_property
+    def data(self) -> Data:
+        """Made when first needed, since its bases can take a minute to simulate."""
+        return self._make_data()
+
+    @property
+    def task(self) -> Task:
+        return self.data.task
 
     @cached_property
     def methods(self) -> Mapping[str, Estimator]:
@@ -89,6 +101,8 @@ class Study(ABC):
 
     settings_type: ClassVar[type]
     needs_scans: ClassVar[bool] = False
+    needs_model: ClassVar[bool] = True
+    needs_data: ClassVar[bool] = True
 
     def __init__(self, settings: Any) -> None:
         self.settings = settings

@@ -4,10 +4,10 @@ No truth is known, so each answer is compared with the same method's for the who
 """
 
 import math
-import re
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
@@ -17,7 +17,7 @@ from torch import Tensor
 
 from mrsbench.errors import InputError
 from mrsbench.evaluation.metrics import BLIND
-from mrsbench.evaluation.studies.base import FIT, Bench, Name, Study, StudySettings
+from mrsbench.evaluation.studies.base import FIT, Bench, Name, Study
 from mrsbench.evaluation.studies.findings import (
     Chart,
     Findings,
@@ -28,28 +28,25 @@ from mrsbench.evaluation.studies.findings import (
     side_by_side,
     where,
 )
+from mrsbench.evaluation.studies.measured import MeasuredSettings, study_each, training_notes
 from mrsbench.evaluation.truth import Truth
 from mrsbench.fitting.decomposition import corrected
-from mrsbench.io.scan import Header
 from mrsbench.physics.conventions import to_spectrum
 from mrsbench.physics.measures import noise_sd
 from mrsbench.physics.signal import voigt
-from mrsbench.quantification.inputs import OpenScan, Options
-from mrsbench.quantification.quality import FLAGS
+from mrsbench.quantification.inputs import OpenScan
 from mrsbench.quantification.spectra import Measured, Quantifier
 from mrsbench.simulation.ranges import Positive, seeded
 
 _SHOWN_PPM = (0.5, 4.2)
-_NOTED_FLAGS = ("other_sequence", "outside_training")
 
 
 @dataclass(frozen=True)
-class ScanSettings(StudySettings):
-    """The figures and the summary are of `metabolites`. `header` overrides the scans' own."""
+class ScanSettings(MeasuredSettings):
+    """The figures and the summary are of `metabolites`."""
 
     metabolites: Annotated[tuple[Name, ...], Field(min_length=1)]
     steps: Annotated[int, Field(ge=2)]
-    header: Header
 
 
 @dataclass(frozen=True)
@@ -80,14 +77,10 @@ class ScanStudy(Study):
         """The unchanged scan `whole` [1, time] first, and then one version for each step."""
 
     def run(self, bench: Bench) -> Findings:
-        rows: list[Row] = []
-        notes: list[str] = []
-        examples: list[Plot] = []
-        for path in bench.scans:
-            try:
-                rows += self._study(bench, path, notes, examples)
-            except InputError as error:
-                raise InputError(f"{path}: {_in_our_keys(str(error))}") from None
+        device = bench.methods[FIT].device
+        scans, notes = study_each(bench.scans, self.settings, device, partial(self._study, bench))
+        rows = [row for own, _ in scans for row in own]
+        examples = [plot for _, own in scans for plot in own]
         everywhere = bench.shared_names(self.settings.metabolites)
         names = [name for name in everywhere if where(rows, metabolite=name, method=FIT)]
         shown = [row for row in rows if row["metabolite"] in names]
@@ -102,9 +95,7 @@ class ScanStudy(Study):
         text = "A row for each scan: its first, middle and last step, phased by the fit."
         return Findings(rows, summary, [*charts, Chart("Spectra", text, examples)], notes)
 
-    def _study(self, bench: Bench, path: Path, notes: list[str], examples: list[Plot]) -> list[Row]:
-        device = bench.methods[FIT].device
-        scan = OpenScan(path, Options(header=self.settings.header), device)
+    def _study(self, bench: Bench, path: Path, scan: OpenScan) -> tuple[list[Row], list[Plot]]:
         if len(scan.rows) != 1:
             raise InputError(f"it holds {len(scan.rows)} spectra; give a single-voxel scan")
         quantifiers = {k: scan.quantifier(m) for k, m in bench.methods.items()}
@@ -113,21 +104,18 @@ class ScanStudy(Study):
         if quantifiers[FIT](clean.fid).estimate.ratios.value.isnan().all():
             raise InputError("even unchanged it gives no ratios to tCr; see mrsbench quantify")
         versions = list(self.versions(scan, clean.fid, quantifiers[FIT]))
-        rows, said = [], list(scan.notes)
+        rows = []
         for method, quantifier in quantifiers.items():
             results = [
                 quantifier(v.fid, None if mm_per_unit is None else mm_per_unit.expand(len(v.fid)))
                 for v in versions
             ]
-            raised = results[0].quality.flags
-            said += [f"{method}: {FLAGS[flag]}" for flag in _NOTED_FLAGS if raised.get(flag)]
+            scan.notes += training_notes(method, results[0].quality)
             for step, (version, result) in enumerate(zip(versions, results, strict=True)):
                 labels = {"scan": str(path), "step": step, **version.labels}
                 rows += _rows(result, results[0], labels, method)
-        notes += [f"{path}: {_in_our_keys(note)}" for note in said]
         steps = 0, len(versions) // 2, len(versions) - 1
-        examples += [_example(quantifiers[FIT], versions[i].fid[:1], f"step {i}") for i in steps]
-        return rows
+        return rows, [_example(quantifiers[FIT], versions[i].fid[:1], f"step {i}") for i in steps]
 
     def _charts(self, bench: Bench, means: Sequence[Row], names: list[str]) -> list[Chart]:
         guess = Truth.of(bench.task.names, bench.data.prior_mean_mm()[None]).select(names)
@@ -265,9 +253,3 @@ def _example(fit: Quantifier, fid: Tensor, title: str) -> Plot:
     spectrum = to_spectrum(corrected(fit.fitter.model, fit.fit(fid), fid))[0, band].real.cpu()
     series = Series("input", grid.ppm()[band], spectrum, "curve")
     return Plot(title, "ppm", "", [series], x_scale="ppm")
-
-
-def _in_our_keys(message: str) -> str:
-    """The readers name flags of `mrsbench quantify`, for which these studies have keys."""
-    flags = r"--(sequence|te-ms|frequency-mhz|bandwidth-hz)"
-    return re.sub(flags, lambda flag: "study.header." + flag[1].replace("-", "_"), message)
