@@ -12,7 +12,7 @@ from mrsbench.evaluation.studies.spectra import simulate
 from mrsbench.simulation.ranges import seeded
 from mrsbench.simulation.simulator import add_noise
 
-HEADER = "study.header.te_ms=30", "study.metabolites=[tNAA]"
+HEADER = "study.header.te_ms=30", "study.metabolites=[tNAA]", "study.pulses=ideal"
 
 
 @pytest.fixture(scope="module")

@@ -85,4 +85,4 @@ def _in_our_keys(message: str) -> str:
     """The readers name flags of `mrsbench quantify`, for which these studies have keys."""
     flags = r"--(sequence|te-ms|frequency-mhz|bandwidth-hz)"
     message = re.sub(flags, lambda flag: "study.header." + flag[1].replace("-", "_"), message)
-    return message.replace("--pulses", "study.pulses")
+    return message.replace("--pulses", "study.pulses").replace("; give it with --water", "")

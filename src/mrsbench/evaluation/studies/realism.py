@@ -38,6 +38,8 @@ from mrsbench.simulation.ranges import seeded
 # Between the points that are compared. It keeps 0.4 s of a FID at 3 T, by when its signal has died.
 _STEP_PPM = 0.02
 _NOISE_FREE_SNR = 1e6
+# In SDs. The highest point of a spectrum of pure noise reaches about 4.
+_SIGNAL_SDS = 5
 # Of the highest peak, so that a spectrum without noise can be judged too.
 _LEAST_NOISE = 1e-3
 # Of a spectrum's power, so that one of little but noise can be scaled too.
@@ -139,15 +141,19 @@ def _read(task: Task, path: Path, scan: OpenScan) -> _File:
     if scan.recipe.wet and not quality.is_brain.any():
         raise InputError(IS_WATER)
     fid = quantifier.for_network(fitted.fid, fitted.state, task)
-    # A spectrum that the fit cannot explain stays in, since it is what this study looks for.
-    kept = ~quality.flags["no_signal"] & fid.isfinite().all(1) & quality.linewidth_hz.isfinite()
+    # A foreign signal can lead the fit astray, and such spectra are what this study looks for.
+    noise = noise_sd(fitted.fid, ours)
+    peak = (
+        to_spectrum(fitted.fid)[:, ours.band(*quantifier.fitter.settings.range_ppm)].abs().amax(1)
+    )
+    kept = (quality.is_brain | (peak > _SIGNAL_SDS * noise)) & fid.isfinite().all(1)
     if not kept.any():
-        raise InputError("the fit finds no signal in it; see mrsbench quantify")
+        raise InputError("it has no signal above its noise; see mrsbench quantify")
     if not task.knows_sequence(ours):
         scan.notes.append(f"{name} has no {ours.sequence} spectra at TE {ours.te_ms:g} ms.")
     # Measured on the scan's own grid, since the protocol's may reach beyond what was acquired.
     stretch = _width_ppm(grid) / _width_ppm(ours)
-    sample_sd = noise_sd(fitted.fid, ours) * (stretch / ours.points) ** 0.5
+    sample_sd = noise * (stretch / ours.points) ** 0.5
     in_ranges = ~outside_training(task, quality, fitted.estimate)
     figures = sample_sd, quality.snr, quality.linewidth_hz, in_ranges
     return _File(path, scan.sample_rows[kept], fid[kept], ours, *(each[kept] for each in figures))
