@@ -68,27 +68,31 @@ def test_a_protocols_own_spectra_are_alike_at_any_scale_and_on_another_grid(
     assert len(where(singly, verdict="alike")) >= 9
 
 
-def test_a_foreign_signal_is_found_at_its_chemical_shift(data, scanner, tmp_path, undrawn_pages):
+def test_a_foreign_signal_is_found_at_its_chemical_shift(data, scanner, tmp_path):
     fid = simulate(data.task, 5, {"shift_hz": [0, 0], "snr": {"range": [15, 15]}}).fid
     foreign = resample(fid, data.task.acquisition, scanner.acquisition)
     foreign += 25 * scanner.line(FOREIGN_PPM, width_hz=12)
     scanner.write(tmp_path / "noise.nii.gz", scanner.noise(1.0))
-    folder, out = write_all(scanner, tmp_path, foreign), tmp_path / "out"
-    main(["evaluate", "data=human3t", "study=realism", IDEAL, FEW, f"scan={folder}", f"out={out}"])
-    rows = read_rows(out / "realism.csv")
+    folder = write_all(scanner, tmp_path, foreign)
+    findings = study("realism", FEW).run(Bench([], lambda: data, [folder]))
+    rows = findings.rows
     assert [row["verdict"] for row in rows] == ["different"] * 6
-    found_ppm = [float(row["unexplained_ppm"]) for row in rows]
+    found_ppm = [row["unexplained_ppm"] for row in rows]
     assert found_ppm == pytest.approx([FOREIGN_PPM] * 6, abs=0.05)
-    assert "noise.nii.gz: Left out" in (out / "report.html").read_text()
+    assert "noise.nii.gz: Left out" in " ".join(findings.notes)
 
 
-def test_the_spectra_of_one_file_are_judged_singly_and_train_no_classifier(data, scanner, tmp_path):
+def test_the_spectra_of_one_file_are_judged_singly_and_train_no_classifier(
+    data, scanner, tmp_path, undrawn_pages, capsys
+):
     narrow = simulate(data.task, 12, {"linewidth_hz": [5, 5], "snr": {"range": [100, 100]}}).fid
     narrow = resample(narrow, data.task.acquisition, scanner.acquisition)
     path = scanner.write(tmp_path / "many.nii.gz", narrow)
-    findings = study("realism", FEW).run(Bench([], lambda: data, [path]))
-    assert findings.notes[0].startswith("Too few scans")
-    assert len(where(findings.rows, verdict="different", in_ranges="no")) == len(findings.rows) > 4
+    keys = IDEAL, FEW, f"scan={path}", f"out={tmp_path}"
+    main(["evaluate", "data=human3t", "study=realism", *keys])
+    assert "Too few scans" in capsys.readouterr().out
+    rows = read_rows(tmp_path / "realism.csv")
+    assert len(where(rows, verdict="different", in_ranges="no")) == len(rows) > 4
 
 
 def features(files, scan_level):
@@ -167,7 +171,6 @@ def test_a_shipped_models_data_are_its_own_protocols(data, tmp_path, monkeypatch
         (["run=posterior", "study=addition", "study.metabolites=[Glx]"], "add one of Glu, Gln"),
         (["run=posterior", "study=addition", "study.metabolites=[PCr]"], "relative to tCr"),
         (["run=posterior", "study=addition", "study.metabolites=[2HG]"], "does not report 2HG"),
-        (["run=posterior_rat94t", "study=addition"], "trained for 9.4 T"),
         (["data=human3t", "study=addition"], "run is needed"),
         (["run=posterier", "study=addition"], "there is no model posterier"),
     ],

@@ -154,7 +154,7 @@ def _read(task: Task, path: Path, scan: OpenScan) -> _File:
     # Measured on the scan's own grid, since the protocol's may reach beyond what was acquired.
     stretch = _width_ppm(grid) / _width_ppm(ours)
     sample_sd = noise * (stretch / ours.points) ** 0.5
-    in_ranges = ~outside_training(task, quality, fitted.estimate)
+    in_ranges = quality.is_brain & ~outside_training(task, quality, fitted.estimate)
     figures = sample_sd, quality.snr, quality.linewidth_hz, in_ranges
     return _File(path, scan.sample_rows[kept], fid[kept], ours, *(each[kept] for each in figures))
 
@@ -220,7 +220,7 @@ class _Comparison:
             "p_value": rarity,
             "unexplained_ppm": float(self.ppm[at[0]]),
             "unexplained_sds": float(largest[0]),
-            "unexplained_percent": float(100 * found.height[0, at[0]] / spectrum.real.max()),
+            "unexplained_percent": float(100 * found.height[0, at[0]] / spectrum.abs().max()),
             "points_outside_percent": 100 * float(beyond.float().mean()),
             "snr": float(file.snr[index]),
             "linewidth_hz": float(file.linewidth_hz[index]),
