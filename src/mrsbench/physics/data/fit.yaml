@@ -49,7 +49,7 @@ macromolecules:
   # The measured lines of a species vary in these ways instead. The sds are generous, and the evidence
   # of a real scan brings them down to about half.
   of_species:
-    dof: 8
+    dof: 3
     # Each line alone. Nulled scans lose signal by T1, so their areas understate the variation.
     area_factor: 3
     own_shift_ppm: 0.004
