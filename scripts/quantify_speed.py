@@ -19,7 +19,6 @@ from mrsbench.evaluation.leaderboard.tracks import Spectra
 from mrsbench.io.bases import write_basis
 from mrsbench.io.lcmodel import run_lcmodel
 from mrsbench.io.scans import read_scan
-from mrsbench.quantification.models import WEIGHTS
 
 SPECTRA = 1024
 SPECTRA_FOR_LCMODEL = 12
@@ -40,8 +39,8 @@ def command(*arguments: object, **environment: str) -> tuple[float, float, float
 
 def throughput(folder: Path) -> None:
     file = folder / "spectra.nii"
-    command("simulate", "data=invivo3t", f"count={SPECTRA}", f"out={file}")
-    posterior = mrsbench.load_estimator(WEIGHTS / "posterior_invivo3t.safetensors")
+    command("simulate", "data=clinical3t", "data.protocol.other_sequences=[]", f"count={SPECTRA}", f"out={file}")
+    posterior = mrsbench.load_estimator("posterior")
     fid, task = read_scan(file).fids[:, 0, 0], posterior.task
     shared = Spectra(fid, task.basis, task.protocol.macromolecules.table)
     write_basis(basis := folder / "shared.basis", shared.basis_with_macromolecules())

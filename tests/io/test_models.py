@@ -80,7 +80,7 @@ def test_a_pickle_is_never_opened(tmp_path):
 
 def test_a_model_is_named_by_a_string_or_as_one_that_ships(saved, monkeypatch, tmp_path):
     assert mrsbench.load_estimator(str(saved)).kind == load_estimator(saved).kind
-    for name, protocol in ("posterior", "invivo3t"), ("posterior_rat94t", "rat94t"):
+    for name, protocol in ("posterior", "clinical3t"), ("posterior_rodent94t", "rodent94t"):
         model = mrsbench.load_estimator(name)
         assert (model.kind, model.task.protocol.name) == ("posterior", protocol)
     for name, message in ("a/string", "hybrid_rat94t"), ("fit", "no weights"):

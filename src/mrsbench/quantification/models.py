@@ -16,8 +16,8 @@ WEIGHTS = Path(__file__).parents[1] / "weights"
 # As accurate as the fit and faster. Where no weights suit a scan, the fit takes its place.
 _DEFAULT = "hybrid"
 _SHIPPED = (_DEFAULT, "posterior")
-# Without a scan to choose by, the bare name of a shipped method means its weights for this.
-_USUAL_PROTOCOL = "invivo3t"
+# Without a scan to choose by, the bare name of a shipped method means these weights.
+_USUAL_WEIGHTS = {"hybrid": "hybrid_invivo3t", "posterior": "posterior_clinical3t"}
 
 
 def load_named_model(path: str | os.PathLike[str]) -> Any:
@@ -25,7 +25,7 @@ def load_named_model(path: str | os.PathLike[str]) -> Any:
 
     Args:
         path: A run folder, a model file, or the name of a shipped model, such as
-            "posterior_rat94t". "hybrid" and "posterior" alone are those for the human brain at
+            "posterior_rodent94t". "hybrid" and "posterior" alone are those for the human brain at
             3 T. A file or a finished run of the same name comes first.
 
     Returns:
@@ -35,7 +35,7 @@ def load_named_model(path: str | os.PathLike[str]) -> Any:
     if not isinstance(path, str) or given.is_file() or (given / MODEL_FILE).is_file():
         return load_model(given)
     shipped = {file.stem: file for file in sorted(WEIGHTS.glob("*.safetensors"))}
-    if file := shipped.get(path) or shipped.get(f"{path}_{_USUAL_PROTOCOL}"):
+    if file := shipped.get(_USUAL_WEIGHTS.get(path, path)):
         return load_model(file)
     if path == Fit.kind:
         raise InputError("the fit has no weights to load; use mrsbench.quantify(FILE, model='fit')")
