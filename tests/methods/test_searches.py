@@ -8,7 +8,7 @@ from optuna.distributions import CategoricalDistribution
 from mrsbench.cli.config import CONFIG_DIR
 from mrsbench.cli.sweeps.space import Space
 
-# The thesis's search for one target starts from no net: its result is the model's default.
+# The thesis's search for one target starts from no net of its own.
 SEARCHES = sorted({path.stem for path in CONFIG_DIR.glob("search/*.yaml")} - {"isolation_paper"})
 
 

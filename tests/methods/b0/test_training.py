@@ -3,11 +3,13 @@ import json
 
 import pytest
 import torch
+from lightning import Trainer
 
 from mrsbench import load_estimator
 from mrsbench.cli.config import build, compose
 from mrsbench.errors import InputError
 from mrsbench.io.field_maps import MapFiles
+from mrsbench.methods.b0.analysis.sources import Mix, Sources
 from mrsbench.methods.b0.generator.net import GeneratorLayout, Generators
 from mrsbench.methods.b0.generator.scores import response
 from mrsbench.methods.b0.generator.training import turned
@@ -87,6 +89,40 @@ def test_an_analysis_run_trains_its_generator_and_gives_the_tables(smoke_run):
     assert load_estimator(run).kind == "b0_analysis"
     assert load_estimator(run / "generator").net.metabolites["output"].weight.any()
     assert "stand-ins" in (run / "report.html").read_text("utf-8")
+
+
+def test_only_a_first_rank_without_a_checkpoint_trains_the_generator(tmp_path, capsys, monkeypatch):
+    sizes = "data.calibration_size=1", "data.test_size=1", "data.epoch_size=16"
+    overrides = "model=b0_analysis", "model.mix.generated=4", "model.generator.epochs=2", *sizes
+    data = made(*overrides)[1]
+
+    def fit(epochs, checkpoint=None, sent=None):
+        method = made(*overrides, data=data)[0]
+        method.prepare(data)
+        trainer = Trainer(accelerator="cpu", max_epochs=epochs, barebones=True)
+        if sent:
+            monkeypatch.setattr(Trainer, "is_global_zero", False)
+            monkeypatch.setattr(trainer.strategy, "broadcast", lambda own: sent)
+        trainer.fit(method, datamodule=data, ckpt_path=checkpoint)
+        trainer.save_checkpoint(tmp_path / "last.ckpt")
+        return method.generator.state_dict(), capsys.readouterr().out.count("the generator")
+
+    first, trainings = fit(1)
+    assert trainings == 1
+    for later, trainings in fit(2, tmp_path / "last.ckpt"), fit(1, sent=first):
+        assert trainings == 0
+        torch.testing.assert_close(later, first)
+
+
+def test_generated_spectra_get_residuals_as_large_as_the_pairs_own(generator_run, data):
+    generator, pairs = load_estimator(generator_run), data.cohort("train").pairs
+    (plain, mm), (varied, _) = (
+        Sources(data, generator, 0, add_residuals)(Mix(generated=64))
+        for add_residuals in (False, True)
+    )
+    own = generator.target(pairs) - generator.parts(pairs.field_hz, pairs.concentrations_mm).sum(0)
+    added = (varied - plain) / generator.unit(mm)
+    assert float(added.square().mean() / own.detach().square().mean()) == pytest.approx(1, abs=0.25)
 
 
 def test_the_phantom_has_the_linewidths_of_its_sites(data):
