@@ -87,12 +87,16 @@ def test_paper_bcnn_has_eight_residual_blocks_and_537_million_weights():
     assert millions_of_weights(net.head) == 537
 
 
+# The whole range in few points, which keeps the dense layers small.
+COARSE = "data.protocol={acquisition:{points:256},window:{fft_points:256,points:64}}"
+
+
 @pytest.mark.parametrize(
     ("model", "override"),
     [
-        ("intact", "data.protocol.window={start_ppm:1.9,points:64}"),
+        ("intact", COARSE),
         ("isolation", "model.estimator.targets=Lac"),
-        ("bcnn", "data.protocol.window={start_ppm:1.9,points:64}"),
+        ("bcnn", COARSE),
     ],
 )
 def test_paper_optimiser_moves_every_layer_of_a_paper_net(model, override):
