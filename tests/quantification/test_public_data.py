@@ -72,3 +72,13 @@ def test_the_challenges_hard_sets_get_a_good_fit_or_a_flag(shared_data, number):
 def test_a_real_water_scan_is_refused_as_metabolite_data(shared_data, file):
     with pytest.raises(mrsbench.InputError, match="give it with --water"):
         mrsbench.quantify(shared_data / "invivo" / file)
+
+
+def test_the_challenge_is_fitted_with_our_own_macromolecules(shared_data):
+    folder = shared_data / "challenge"
+    table, errors = TruthTable(folder / "truth_mmol_per_l.csv"), []
+    for file in filter(table.has, sorted(folder.glob("spectra/*.RAW"))):
+        result = mrsbench.quantify(file, pulses="ideal", **CHALLENGE)
+        truth = Truth.of(table.names, table.concentrations_mm(file, result.spectra, table.names))
+        errors.append(main_errors(result.estimate, truth))
+    assert torch.cat(errors).mean() <= 6.5
