@@ -39,7 +39,13 @@ def command(*arguments: object, **environment: str) -> tuple[float, float, float
 
 def throughput(folder: Path) -> None:
     file = folder / "spectra.nii"
-    command("simulate", "data=clinical3t", "data.protocol.other_sequences=[]", f"count={SPECTRA}", f"out={file}")
+    command(
+        "simulate",
+        "data=clinical3t",
+        "data.protocol.other_sequences=[]",
+        f"count={SPECTRA}",
+        f"out={file}",
+    )
     posterior = mrsbench.load_estimator("posterior")
     fid, task = read_scan(file).fids[:, 0, 0], posterior.task
     shared = Spectra(fid, task.basis, task.protocol.macromolecules.table)

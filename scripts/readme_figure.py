@@ -21,5 +21,7 @@ if __name__ == "__main__":
                 f"out={scan}",
             ]
         )
-        figure = fit_figure(mrsbench.quantify(scan, pulses="ideal").examples[0], "A simulated 3 T spectrum")
+        figure = fit_figure(
+            mrsbench.quantify(scan, pulses="ideal").examples[0], "A simulated 3 T spectrum"
+        )
     figure.savefig(Path(__file__).parents[1] / "docs" / "fit.png", dpi=90)

@@ -46,7 +46,10 @@ def shared_data():
 
 @pytest.fixture(scope="session", autouse=True)
 def _private_cache(tmp_path_factory):
-    os.environ["MRSBENCH_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+    """One for each run of the tests, which its parallel workers share."""
+    own = tmp_path_factory.getbasetemp()
+    run = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+    os.environ["MRSBENCH_CACHE"] = str(run / "cache")
 
 
 @pytest.fixture(scope="session")

@@ -35,7 +35,8 @@ def test_every_track_is_scored_and_a_second_run_repeats_no_slow_work(
     command = [
         "benchmark",
         f"models=[fit,'{smoke_run('model=bcnn', 'data=human3t')}']",
-        *("data=human3t", "debug=smoke", "spectra=4", "limit_draws=8"),
+        *("data=human3t", "debug=smoke", "spectra=4", "limit_draws=8", "scans.pulses=ideal"),
+        f"independent.path={tmp_path / 'absent'}",
         *("lcmodel.practice_spectra=2", "lcmodel.tracks=[in_distribution,scans]"),
         *(f"scans.path={scans}", f"scans.truth={scans / 'truth.csv'}", f"out={out}"),
     ]
@@ -65,6 +66,19 @@ def test_every_track_is_scored_and_a_second_run_repeats_no_slow_work(
     assert [row["main_error"] for row in board(out).values()] == [
         r["main_error"] for r in first.values()
     ]
+
+
+def test_the_independent_track_sets_quantify_between_the_floor_and_the_blind_guess(
+    shared_data, tmp_path, monkeypatch, undrawn_pages
+):
+    monkeypatch.delenv("LCMODEL_EXEC", raising=False)
+    others = "press35_philips", "press35_ge", "slaser30_ge", "steam20_siemens", "press30_philips"
+    keys = ["tracks=[independent]", "models=[]", "spectra=8", "lcmodel.practice_spectra=1"]
+    keys += [f"independent.path={shared_data}", *(f"~independent.cases.{name}" for name in others)]
+    main(["benchmark", "data=human3t", *keys, f"out={tmp_path}"])
+    errors = {method: float(row["main_error"]) for (_, method), row in board(tmp_path).items()}
+    assert errors["fit, exact basis"] < errors["quantify"] < 9 < 20 < errors["blind guess"]
+    assert "| Gln % | press30_siemens |" in (tmp_path / "leaderboard.md").read_text()
 
 
 @pytest.mark.parametrize(

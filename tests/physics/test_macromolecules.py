@@ -47,7 +47,7 @@ def test_a_nulled_scan_is_rid_of_its_shift_phase_shim_remains_and_noise(brain):
     found_share, true_share = (
         s[near_creatine].sum() / s[grid.band(0.5, 4.1)].sum() for s in shares
     )
-    assert found_share == pytest.approx(true_share, rel=0.15)
+    assert float(found_share / true_share) == pytest.approx(1, rel=0.15)
 
 
 @pytest.mark.parametrize(

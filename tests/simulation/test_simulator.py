@@ -33,7 +33,13 @@ def test_measured_snr_and_linewidth_fall_in_the_protocols_ranges(data_of, name):
         torch.arange(signal.amplitudes.shape[1]) == task.names.index("Cr")
     )
     singlet = simulator.clean(
-        replace(signal, amplitudes=creatine, element_lorentz_hz=None, distortion=None)
+        replace(
+            signal,
+            amplitudes=creatine,
+            element_lorentz_hz=None,
+            distortion=None,
+            variation_weights=None,
+        )
     )
     widths = linewidth_hz(singlet, grid, singlet_ppm("tCr"), 0.05)
     torch.testing.assert_close(widths, draw.linewidth_hz, rtol=0.03, atol=0)

@@ -47,7 +47,9 @@ def test_each_variation_changes_its_own_part_of_the_spectrum(protocol, kind, the
 
 
 def test_spectra_take_turns_among_the_sequences(protocol):
-    lactate = replace(protocol, concentrations_mm={"NAA": (1.0, 1.0), "Lac": (9.0, 9.0)}, phase_deg=(0, 0))
+    lactate = replace(
+        protocol, concentrations_mm={"NAA": (1.0, 1.0), "Lac": (9.0, 9.0)}, phase_deg=(0, 0)
+    )
     lactate = replace(lactate, other_sequences=(OtherSequence("press", 144),))
     lactate = replace(lactate, macromolecules=replace(protocol.macromolecules, ratio=(0, 0)))
     areas = spectra(lactate, 4)[:, protocol.acquisition.band(1.1, 1.5)].real.sum(1)

@@ -169,7 +169,9 @@ def test_the_check_counts_what_waits(action, waits):
 
 @pytest.mark.parametrize("name", PROTOCOLS)
 def test_simulation_never_waits_for_the_device(name, data_of):
-    simulator = Simulator(data_of(name, "data.validation_size=4").task, META)
+    # Shaped pulses would only make the bases slow to simulate.
+    task = data_of(name, "data.validation_size=4", "++data.protocol.pulses=ideal").task
+    simulator = Simulator(task, META)
     require_no_sync(lambda: simulator(4, MetaGenerator()))
 
 

@@ -55,8 +55,10 @@ def find_cycle(
     probes = probes_of(fids, acquisition, WITH_LIPIDS_PPM if suppressed else None)
     found, differ_in_shape = _period(probes.fids)
     # Breathing can keep time with the sequence, but it only shifts the lines, and never inverts.
+    # A shift of a linewidth leaves neighbours unrelated, so a product near zero is no inversion.
+    inverted = -_LEAST_CONTRAST * _products(probes.fids, found).abs().mean()
     if found > length and all(
-        _products(probes.fids, 2**n).real.mean() > 0 for n in range(found.bit_length() - 1)
+        _products(probes.fids, 2**n).real.mean() > inverted for n in range(found.bit_length() - 1)
     ):
         shift_hz, phase_rad = registration(probes, acquisition)
         found, differ_in_shape = _period(corrected(probes.fids, shift_hz, phase_rad, acquisition))

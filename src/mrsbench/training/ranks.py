@@ -130,6 +130,8 @@ class ConstantBuffers(lightning.Callback):
                 if not getattr(part, "track_running_stats", False)
                 for name, _ in part.named_buffers(path, recurse=False)
             )
+            # DDP lists its buffers once, and fails if it later finds none of that list to send.
+            model._assign_modules_buffers()
 
 
 class _SrunTasks(SLURMEnvironment):

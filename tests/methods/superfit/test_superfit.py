@@ -109,7 +109,14 @@ def test_the_lesion_shows_in_the_maps(trained, tmp_path):
     trained.save(model)
     main(["simulate", "data=mrsi3t", "shape=[10,10,1]", f"out={volume}"])
     mask = tmp_path / "brain_mask.nii.gz"
-    main(["quantify", *map(str, [volume, "--model", model, "--mask", mask, "--out", tmp_path])])
+    main(
+        [
+            "quantify",
+            *map(str, [volume, "--model", model, "--mask", mask, "--out", tmp_path]),
+            "--pulses",
+            "ideal",
+        ]
+    )
     lesion = read_image(tmp_path / "brain_lesion.nii.gz")[0] > 0
     healthy = (read_image(mask)[0] > 0) & ~lesion
     choline, naa = (
