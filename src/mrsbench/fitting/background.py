@@ -54,7 +54,9 @@ def background(
     components = _principal(variation_fids(lines, acquisition) * shim, band, row["components"])
     sd = row["measured_factor"] if measured else 1.0
     dof = row["dof"] if lines.area_sd is None else row["of_species"]["dof"]
-    variation = Prior(MACROMOLECULE_VARIATION, len(components), sd, dof, relative=True)
+    variation = Prior(
+        MACROMOLECULE_VARIATION, len(components), sd, dof, relative=True, widest=row["widest"] / sd
+    )
     return [variation, *groups], torch.cat([components, *fids])
 
 

@@ -31,6 +31,7 @@ class Prior:
         relative: Whether `sd` and `mean` grow with the spectrum's size, as amplitudes do.
         lowest: No step takes a parameter below this.
         trusted_step: Steps much longer than this are damped, as the model is not linear so far.
+        widest: The largest factor on `sd` that the evidence may choose.
     """
 
     name: str
@@ -42,6 +43,7 @@ class Prior:
     relative: bool = False
     lowest: float = -torch.inf
     trusted_step: float = torch.inf
+    widest: float = torch.inf
 
     @staticmethod
     def from_table(
@@ -66,6 +68,7 @@ class Priors(nn.Module):
     lowest: Tensor
     trusted_step: Tensor
     start: Tensor
+    widest: Tensor
     dof: Tensor
     same_group: Tensor  # [parameter, parameter]: 1 where two parameters share a variance factor
 
@@ -74,7 +77,7 @@ class Priors(nn.Module):
         counts = torch.tensor([group.count for group in groups])
         stops = counts.cumsum(0).tolist()
         self.slices = {g.name: slice(s - g.count, s) for g, s in zip(groups, stops, strict=True)}
-        for field in ("mean", "sd", "relative", "lowest", "trusted_step", "start", "dof"):
+        for field in ("mean", "sd", "relative", "lowest", "trusted_step", "start", "widest", "dof"):
             values = torch.tensor([float(getattr(group, field)) for group in groups])
             self.register_buffer(field, values.repeat_interleave(counts), persistent=False)
         index = torch.arange(len(groups)).repeat_interleave(counts)
@@ -107,4 +110,5 @@ class Priors(nn.Module):
                 parameter to 1 where the data do.
         """
         observed = standardised.square() @ self.same_group
-        return (observed + self.dof) / (determined @ self.same_group + self.dof)
+        factors = (observed + self.dof) / (determined @ self.same_group + self.dof)
+        return factors.minimum(self.widest.square())

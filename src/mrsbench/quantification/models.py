@@ -16,8 +16,8 @@ WEIGHTS = Path(__file__).parents[1] / "weights"
 # As accurate as the fit and faster. Where no weights suit a scan, the fit takes its place.
 _DEFAULT = "hybrid"
 _SHIPPED = (_DEFAULT, "posterior")
-# Without a scan to choose by, the bare name of a shipped method means these weights.
-_USUAL_WEIGHTS = {"hybrid": "hybrid_invivo3t", "posterior": "posterior_clinical3t"}
+# Without a scan to choose by, the bare name of a method means its weights for one of these.
+_USUAL_PROTOCOLS = ("clinical3t", "invivo3t")
 
 
 def load_named_model(path: str | os.PathLike[str]) -> Any:
@@ -35,8 +35,9 @@ def load_named_model(path: str | os.PathLike[str]) -> Any:
     if not isinstance(path, str) or given.is_file() or (given / MODEL_FILE).is_file():
         return load_model(given)
     shipped = {file.stem: file for file in sorted(WEIGHTS.glob("*.safetensors"))}
-    if file := shipped.get(_USUAL_WEIGHTS.get(path, path)):
-        return load_model(file)
+    for name in path, *(f"{path}_{protocol}" for protocol in _USUAL_PROTOCOLS):
+        if name in shipped:
+            return load_model(shipped[name])
     if path == Fit.kind:
         raise InputError("the fit has no weights to load; use mrsbench.quantify(FILE, model='fit')")
     raise InputError(

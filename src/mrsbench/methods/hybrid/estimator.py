@@ -24,7 +24,7 @@ _CLEAR_SIGNAL = 6
 # An amplitude's prior yields step by step. Once it has widened by this factor, as for the lactate
 # of a tumour, the steps go on until they converge.
 _UNUSUAL = 1.5
-# They also go on after a last step of this squared length in SDs, which tells of a bad start.
+# A last step of this squared length in SDs tells of a bad start, so the full fit takes over.
 _FAR_OFF = 600
 # What a network output of 1 stands for: a phase, a delay in units of 1 / frequency_mhz, and a shift
 # as a share of the linewidth. Each is about the error of the reference search.
@@ -85,10 +85,11 @@ class Hybrid(Fit):
     def solve(self, fitter: Fitter, fid: Tensor) -> FitState:
         state = self.propose(fid) if fitter is self.fitter else self._propose_for(fitter, fid)
         state = fitter.refine(state, self.settings.steps)
+        far_off = state.step_length > _FAR_OFF
         surprise = fitter.model.amplitudes(state.variance_factors).amax(1)
-        unusual = ((surprise > _UNUSUAL) | (state.step_length > _FAR_OFF)).nonzero()[:, 0]
+        unusual = ((surprise > _UNUSUAL) & ~far_off).nonzero()[:, 0]
         state[unusual] = fitter.refine(state[unusual], fitter.settings.max_steps)
-        poor = self.stays_poor(fitter, state, fid).nonzero()[:, 0]
+        poor = (far_off | self.stays_poor(fitter, state, fid)).nonzero()[:, 0]
         if len(poor):
             state[poor] = fitter(fid[poor])
         return state

@@ -44,6 +44,8 @@ macromolecules:
   components: 52
   dof: 30
   measured_factor: 0.1
+  # The most that the sds may grow. Beyond it, foreign peaks would pass for macromolecules unflagged.
+  widest: 2
   # Of the largest group, in the tables whose areas are only relative.
   typical_area_mm: 27
   # The measured lines of a species vary in these ways instead. The sds are generous, and the evidence
