@@ -135,9 +135,10 @@ def _told(result: TrackResult) -> Iterator[str]:
 
 
 def _figure(results: Sequence[TrackResult]) -> Figure:
+    longest = max(len(row.method) for result in results for row in result.standings)
     most = max(len(result.standings) for result in results)
     figure, axes = panels(
-        len(results), min(len(results), 3), row_height=1.1 + 0.19 * most, labels=0.3
+        len(results), min(len(results), 3), row_height=1.1 + 0.19 * most, labels=0.065 * longest
     )
     colours = {LCMODEL: COLOURS[1], LIMIT: COLOURS[3], BLIND: "grey"}
     for panel, result in zip(axes, results, strict=True):
