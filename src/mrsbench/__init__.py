@@ -7,7 +7,7 @@ from mrsbench.errors import InputError
 
 if TYPE_CHECKING:
     from mrsbench.quantification.models import load_named_model as load_estimator
-    from mrsbench.quantification.scans import quantify
+    from mrsbench.quantification.public import quantify
     from mrsbench.quantification.units import WaterScaling
 
 __all__ = ["InputError", "WaterScaling", "load_estimator", "quantify"]
@@ -16,7 +16,7 @@ __all__ = ["InputError", "WaterScaling", "load_estimator", "quantify"]
 _HOMES = {
     "WaterScaling": ("quantification.units", "WaterScaling"),
     "load_estimator": ("quantification.models", "load_named_model"),
-    "quantify": ("quantification.scans", "quantify"),
+    "quantify": ("quantification.public", "quantify"),
 }
 
 

@@ -50,6 +50,7 @@ class Options:
         keep_spectra: Keep each processed FID and its fitted curves.
         water_flags: Quality flags that a study raises for the scan if it has water.
         scope: The pulses, macromolecules, metabolites and range of the fit.
+        water_scan: A water scan in memory, in place of the file `water`.
     """
 
     water: Path | None = None
@@ -63,6 +64,7 @@ class Options:
     water_flags: tuple[str, ...] = ()
     scope: Scope = field(default_factory=Scope)
     device: str = "auto"
+    water_scan: Scan | None = None
 
     def __post_init__(self) -> None:
         if self.block is not None and self.block < 1:
@@ -88,6 +90,7 @@ class OpenScan:
     """A scan that is ready to be cleaned piece by piece.
 
     Attributes:
+        path: Its file, or for a scan in memory a name such as `<array>`.
         scan: Its FIDs, with each block of a dynamic series as a spectrum.
         rows: The spectra to quantify.
         sample_rows: A few of them that have a strong signal.
@@ -102,13 +105,14 @@ class OpenScan:
 
     def __init__(
         self,
-        path: Path,
+        source: Path | Scan,
         options: Options,
         device: torch.device | str = "cpu",
         setups: Setups | None = None,
     ) -> None:
         self.options, self.device, self._setups = options, device, setups or Setups()
-        self.scan = scan = repair_sampling(read_scan(path), options.header)
+        self.path = path = _name_of(source)
+        self.scan = scan = repair_sampling(_read(source), options.header)
         stated, assumed = acquisition_of(scan, options.header, need_te=not options.basis)
         self.stated_mhz = stated.frequency_mhz
         self.acquisition = replace(stated, frequency_mhz=round(self.stated_mhz, _MHZ_DECIMALS))
@@ -136,11 +140,12 @@ class OpenScan:
             self.rows = self.rows[self._by_spectrum(masked_voxels(scan, options.mask, self.notes))]
 
         self.water: WaterReference | None = None
-        self.water_path = options.water or companion_water(path)
+        water_source = options.water_scan or options.water or companion_water(path)
+        self.water_path = _name_of(water_source) if water_source else None
         self.water_factor = torch.full((len(scan.fids),), torch.nan, device=device)
         self.tissue = torch.full((len(scan.fids), 3), torch.nan)
         self.constants: dict[str, str] = {}
-        if water := (read_scan(self.water_path) if self.water_path else scan.water):
+        if water := (_read(water_source) if water_source else scan.water):
             self._take_water(water)
         self._preprocessor = self._setups.get(
             (Preprocessor, self.basis_key), lambda: Preprocessor(self.basis, device)
@@ -285,6 +290,14 @@ class OpenScan:
 
     def _raise(self, *names: str) -> None:
         self.flags |= dict.fromkeys(names, torch.ones(len(self.scan.fids), dtype=torch.bool))
+
+
+def _read(source: Path | Scan) -> Scan:
+    return source if isinstance(source, Scan) else read_scan(source)
+
+
+def _name_of(source: Path | Scan) -> Path:
+    return Path(f"<{source.format}>") if isinstance(source, Scan) else source
 
 
 def _key_of(basis: Basis) -> Hashable:

@@ -46,12 +46,22 @@ def load_named_model(path: str | os.PathLike[str]) -> Any:
 
 
 class ModelChoice:
-    """What `--model` names: `fit`, a method whose weights ship, or a run folder or model file."""
+    """What `--model` names: `fit`, a method whose weights ship, or a run folder or model file.
 
-    def __init__(self, name: str | os.PathLike[str] | None) -> None:
+    From Python it may also be a loaded model.
+    """
+
+    def __init__(self, name: str | os.PathLike[str] | Estimator | None) -> None:
+        self._given = name if isinstance(name, Estimator) else None
+        if isinstance(name, Estimator):
+            name = f"a loaded {name.kind}"
+        elif not isinstance(name, str | os.PathLike | None):
+            raise InputError(
+                f"a {type(name).__name__} cannot quantify scans; give the name or path of a model, "
+                "or an Estimator such as load_estimator returns"
+            )
         self.name = _DEFAULT if name is None else name
-        self._given = None
-        if self.name not in (Fit.kind, *_SHIPPED):
+        if self._given is None and self.name not in (Fit.kind, *_SHIPPED):
             if not Path(self.name).exists():
                 raise InputError(
                     f"there is no model {self.name}; give fit, {', '.join(_SHIPPED)} or the folder "

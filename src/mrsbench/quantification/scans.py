@@ -1,8 +1,10 @@
 """Quantifying a file from start to finish."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,9 +13,7 @@ from mrsbench.errors import InputError
 from mrsbench.estimators.devices import choose_device
 from mrsbench.estimators.estimate import Estimate, Interval
 from mrsbench.fitting.decomposition import Decomposition
-from mrsbench.io.scan import Header
-from mrsbench.physics.acquisition import SequenceName
-from mrsbench.physics.macromolecules import Species
+from mrsbench.io.scan import Scan
 from mrsbench.preprocessing.chain import IS_WATER, Clean
 from mrsbench.quantification.checklist import methods
 from mrsbench.quantification.curves import Processed, curves_of, processed
@@ -21,60 +21,29 @@ from mrsbench.quantification.inputs import OpenScan, Options, Setups
 from mrsbench.quantification.models import ModelChoice
 from mrsbench.quantification.quality import Quality, is_lone
 from mrsbench.quantification.result import Result, Transients
-from mrsbench.quantification.scan_basis import Scope
 from mrsbench.quantification.spectra import Fitted, Quantifier
-from mrsbench.quantification.units import AnyPath, WaterScaling, relaxation_factors, unlike_a_brain
+from mrsbench.quantification.units import relaxation_factors, unlike_a_brain
 
 Progress = Callable[[list[Tensor]], Iterable[Tensor]]
 _MANY_DROPPED = 1 / 3
 
 
-def quantify(
-    file: AnyPath,
-    *,
-    model: AnyPath | None = None,
-    water: AnyPath | None = None,
-    basis: AnyPath | None = None,
-    mask: AnyPath | None = None,
-    sequence: SequenceName | None = None,
-    te_ms: float | None = None,
-    tr_ms: float | None = None,
-    frequency_mhz: float | None = None,
-    bandwidth_hz: float | None = None,
-    scaling: WaterScaling | None = None,
-    block: int | None = None,
-    correct_ratios: bool = False,
-    pulses: AnyPath | None = None,
-    te1_ms: float | None = None,
-    tm_ms: float | None = None,
-    species: Species | None = None,
-    macromolecules: AnyPath | None = None,
-    add: Sequence[str] = (),
-    omit: Sequence[str] = (),
-    range_ppm: tuple[float, float] | None = None,
-    gap_ppm: Sequence[tuple[float, float]] = (),
-    device: str = "auto",
-) -> Result:
-    """Quantify one scan, as `mrsbench quantify` does with the flags of the same names."""
-    paths = water, basis, mask, macromolecules
-    water, basis, mask, macromolecules = (None if path is None else Path(path) for path in paths)
-    header = Header(frequency_mhz, bandwidth_hz, sequence, te_ms, tm_ms, tr_ms, te1_ms=te1_ms)
-    scope = Scope.of(pulses, species, macromolecules, add, omit, range_ppm, gap_ppm)
-    options = Options(water, basis, mask, header, scaling or WaterScaling(), block, correct_ratios)
-    return quantify_file(
-        Path(file), ModelChoice(model), replace(options, scope=scope, device=device)
-    )
+def __getattr__(name: str) -> Any:
+    """`quantify` can be imported from here too, though its own module needs this one first."""
+    if name != "quantify":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return import_module("mrsbench.quantification.public").quantify
 
 
 def quantify_file(
-    path: Path,
+    source: Path | Scan,
     choice: ModelChoice,
     options: Options,
     progress: Progress = iter,
     setups: Setups | None = None,
 ) -> Result:
     """Quantify a scan piece by piece. Scans with the same `setups` share their fitters."""
-    scan = OpenScan(path, options, choose_device(options.device), setups)
+    scan = OpenScan(source, options, choose_device(options.device), setups)
     model = choice.for_scan(scan.acquisition)
     quantifier = scan.quantifier(model)
     if scan.recipe.mirrored and not _is_brain_when_flipped(scan, quantifier):
@@ -90,7 +59,7 @@ def quantify_file(
     uses_relaxation = bool(scan.water) or options.correct_ratios
     kept = [part.processed for part in parts if part.processed is not None]
     return Result(
-        file=path,
+        file=scan.path,
         spectra=scan.rows,
         estimate=estimate,
         quality=quality,
@@ -101,7 +70,7 @@ def quantify_file(
         notes=(*scan.notes, *_transient_notes(transients)),
         methods=methods(scan, quantifier, model),
         constants=scan.constants,
-        water_file=(scan.water_path or path) if scan.water else None,
+        water_file=(scan.water_path or scan.path) if scan.water else None,
         tissue=scan.tissue[scan.rows],
         relaxation_ms={n: scan.relaxation.of(n) for n in estimate.names if uses_relaxation},
         corrected_ratios=corrected_ratios if options.correct_ratios else None,
