@@ -59,6 +59,8 @@ class SavedModel(nn.Module):
 
 def model_type(kind: str) -> type[SavedModel]:
     """The class of that `kind`: ours, an extension's, or one that the program has imported."""
+    if kind not in _KINDS and kind.isidentifier():
+        import_built_in(f"methods/{kind}/estimator.py")
     if kind not in _KINDS:
         import_built_in("estimators/fit.py")
         import_built_in("methods/**/estimator.py")

@@ -11,7 +11,6 @@ import math
 
 import numpy as np
 import torch
-from scipy.optimize import least_squares
 from torch import Tensor
 
 from mrsbench.errors import InputError
@@ -109,6 +108,8 @@ def cleaned_macromolecules(fid: Tensor, acquisition: Acquisition, lines: LineTab
         target = as_real(data).double() / error
         weights = torch.linalg.solve(rows @ rows.T + torch.eye(len(rows)), rows @ target)
         return weights, spectra, torch.cat([target - weights @ rows, weights, torch.from_numpy(z)])
+
+    from scipy.optimize import least_squares
 
     # SciPy's difference step is relative, so the search runs about 1 and not 0.
     z = least_squares(lambda z: solve(z - 1)[2].numpy(), np.ones(3), diff_step=0.02).x - 1

@@ -13,7 +13,8 @@ from torch import Tensor
 @cache
 def table(file_name: str) -> Any:
     """The content of a YAML or JSON data file. It is shared, so do not change it."""
-    return yaml.safe_load((files("mrsbench.physics") / "data" / file_name).read_text("utf-8"))
+    text = (files("mrsbench.physics") / "data" / file_name).read_text("utf-8")
+    return yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
 
 
 def tensor_on(like: Tensor, values: Sequence[float]) -> Tensor:

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from scipy.ndimage import map_coordinates
 
 from mrsbench.errors import InputError
 from mrsbench.io.images import has_place, read_image
@@ -122,6 +121,8 @@ def tissue_fractions(scan: Scan, paths: Sequence[Path]) -> np.ndarray:
 
 def _means_in_voxels(scan: Scan, image: np.ndarray, affine: np.ndarray) -> np.ndarray:
     """The mean [voxel] of an image over evenly spread points of each voxel; 0 beyond the image."""
+    from scipy.ndimage import map_coordinates
+
     assert scan.affine is not None
     to_image = np.linalg.inv(affine) @ scan.affine
     centres = _moved(_indices(scan.shape[:3]), to_image)

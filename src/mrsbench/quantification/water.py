@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from scipy.ndimage import map_coordinates
 from torch import Tensor
 
 from mrsbench.errors import InputError
@@ -106,6 +105,8 @@ class WaterReference:
 
     def _match_grids(self, water: Scan, scan: Scan) -> None:
         """Each voxel takes the nearest water FID, and an amplitude interpolated to its centre."""
+        from scipy.ndimage import map_coordinates
+
         shape, notes = np.array(water.shape[:3]), list[str]()
         centres = centres_on_grid(scan, water, notes)
         outside = (np.abs(centres - (shape - 1) / 2) > shape / 2 + 1e-3).any(1)

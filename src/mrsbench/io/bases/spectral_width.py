@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.signal import find_peaks
 
 from mrsbench.io.bases.standardising import SINGLETS, strongest_singlet
 from mrsbench.physics.spin_systems import spin_system
@@ -51,6 +50,8 @@ def frequency_by_coupling_mhz(
     A doublet is split by J Hz at any field, which is J / frequency in ppm. `names` and `fids` are
     as in `spectral_width_ppm`, and `width_ppm` is its result.
     """
+    from scipy.signal import find_peaks
+
     name = next((name for name in _DOUBLETS if name in names), None)
     if name is None:
         return None
