@@ -1,96 +1,288 @@
-"""Throughput against LCModel on one core, a cold start, and the cost of a whole volume.
+"""The speed of `mrsbench quantify`, from a new process to its written files. For Linux.
 
-usage: LCMODEL_EXEC=... python scripts/quantify_speed.py [throughput] [cold] [volume]
+usage: LCMODEL_EXEC=... MRSBENCH_TEST_DATA=... python scripts/quantify_speed.py [PART ...]
+
+  lcmodel    LCModel at its fastest setting, on some of the 8,192 spectra
+  hybrid     the default method on all of them, on one core
+  posterior  the same with --model posterior
+  volume     32 x 32 x 16 voxels on one core and on two, and a tenth of them
+  study      1, 100 and 1,000 single scans, with their reports
+  cold       one scan whose basis is not in the cache
+  accuracy   the fast paths against the slow ones, on the `independent` track
+  faults     the tests in which faulty spectra must get their flags
+
+Without a PART, all are run. Times by the clock need an idle machine.
 """
 
+import argparse
+import io
+import math
 import os
+import resource
+import shutil
 import subprocess
 import sys
 import tempfile
+import threading
 import time
-from functools import partial
+from collections.abc import Callable, Iterator
+from contextlib import redirect_stdout, suppress
+from dataclasses import dataclass, replace
+from itertools import groupby
 from pathlib import Path
 
 import torch
 
 import mrsbench
-from mrsbench.evaluation.leaderboard.memory import timed
-from mrsbench.evaluation.leaderboard.tracks import Spectra
+from mrsbench.cli.config import compose, plain
+from mrsbench.cli.main import main
+from mrsbench.estimators.estimate import Estimate
+from mrsbench.evaluation.leaderboard.independent import Sources, independent_track
+from mrsbench.evaluation.leaderboard.standings import main_errors
+from mrsbench.evaluation.leaderboard.tracks import Spectra, Track
 from mrsbench.io.bases import write_basis
 from mrsbench.io.lcmodel import run_lcmodel
+from mrsbench.io.scan import Header, acquisition_of
 from mrsbench.io.scans import read_scan
+from mrsbench.io.scans.nifti import write_nifti_mrs
+from mrsbench.physics.metabolites import parts_of
+from mrsbench.quantification.models import ModelChoice
+from mrsbench.quantification.spectra import Quantifier
+from mrsbench.schema import parse
 
-SPECTRA = 1024
-SPECTRA_FOR_LCMODEL = 12
-# LCModel's fastest setting among those that the leaderboard tries, and its default.
-LCMODEL_SETTINGS = ({"dkntmn": 5, "nsimul": 0}, {})
+ROOT = Path(__file__).parents[1]
+SPECTRA = 8192
+SPECTRA_FOR_LCMODEL = 16
+# The fastest among the settings that the leaderboard tries.
+LCMODEL_SETTINGS = {"dkntmn": 5, "nsimul": 0}
+WANTED_OVER_LCMODEL = {"hybrid": 500, "posterior": 1000}
+VOLUME, TENTH_OF_VOLUME = (32, 32, 16), (14, 13, 9)
+STUDIES = (1, 100, 1000)
+# A scanner's frequency differs by some Hz from day to day.
+DAILY_DRIFT_MHZ = 1e-5
+FAULT_TESTS = ("tests/quantification/test_faults.py", "tests/quantification/test_flags.py")
+MEMORY_INTERVAL_S = 0.25
 
 
-def command(*arguments: object, **environment: str) -> tuple[float, float, float]:
-    """Wall seconds, CPU seconds and peak MB of an mrsbench command."""
-    start, words = time.perf_counter(), [sys.executable, "-m", "mrsbench", *map(str, arguments)]
-    environment = {**os.environ, "OMP_NUM_THREADS": "1", **environment}
-    process = subprocess.Popen(words, env=environment, stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        sys.exit(f"{' '.join(words)} failed")
-    return time.perf_counter() - start, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
+@dataclass(frozen=True)
+class Cost:
+    """Of a command with all its workers. Memory that they share counts once."""
+
+    wall_s: float
+    cpu_s: float
+    peak_mb: float
+
+    def __str__(self) -> str:
+        return f"{self.wall_s:.1f} s, {self.cpu_s:.1f} CPU s, {self.peak_mb:,.0f} MB"
 
 
-def throughput(folder: Path) -> None:
-    file = folder / "spectra.nii"
-    command(
-        "simulate",
-        "data=clinical3t",
-        "data.protocol.other_sequences=[]",
-        f"count={SPECTRA}",
-        f"out={file}",
-    )
-    posterior = mrsbench.load_estimator("posterior")
-    fid, task = read_scan(file).fids[:, 0, 0], posterior.task
-    shared = Spectra(fid, task.basis, task.protocol.macromolecules.table)
-    write_basis(basis := folder / "shared.basis", shared.basis_with_macromolecules())
-    rates = []
-    for settings in LCMODEL_SETTINGS:
-        fits = [
-            partial(run_lcmodel, f, task.acquisition, basis, settings)
-            for f in fid[:SPECTRA_FOR_LCMODEL]
-        ]
-        rates.append(len(fits) / sum(timed(fit)[1] for fit in fits))
-        print(f"LCModel with {settings or 'defaults'}: {rates[-1]:.2f} spectra a CPU second")
-    works = {
-        "fit, from file to result": partial(mrsbench.quantify, file, model="fit"),
-        "hybrid, from file to result": partial(mrsbench.quantify, file, model="hybrid"),
-        "posterior alone": partial(posterior.estimate, fid),
-    }
-    for name, work in works.items():
-        rate = SPECTRA / timed(work)[1]
-        print(
-            f"{name}: {rate:,.0f}, which is", *(f"{rate / r:,.0f}" for r in rates), "times as many"
+class Benchmark:
+    """Each part is a method. The inputs are made in `folder`, unless they are there already."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.lcmodel_s: float | None = None
+        self.warmed: set[str] = set()
+
+    def lcmodel(self) -> None:
+        task = mrsbench.load_estimator("posterior").task
+        fids = read_scan(self._spectra()).fids[:: SPECTRA // SPECTRA_FOR_LCMODEL, 0, 0]
+        shared = Spectra(fids, task.basis, task.protocol.macromolecules.table)
+        write_basis(basis := self.folder / "shared.basis", shared.basis_with_macromolecules())
+        start_s = children_cpu_s()
+        for fid in fids:
+            run_lcmodel(fid, task.acquisition, basis, LCMODEL_SETTINGS)
+        self.lcmodel_s = (children_cpu_s() - start_s) / len(fids)
+        print(f"LCModel with {LCMODEL_SETTINGS}: {self.lcmodel_s:.2f} CPU s a spectrum")
+
+    def hybrid(self) -> None:
+        self._throughput("hybrid")
+
+    def posterior(self) -> None:
+        self._throughput("posterior")
+
+    def volume(self) -> None:
+        small, large = (
+            self._simulated(f"volume{math.prod(shape)}", "data=invivo3t", f"shape={list(shape)}")
+            for shape in (TENTH_OF_VOLUME, VOLUME)
         )
+        self._warm_up(small)
+        tenth, one = self._quantify(small), self._quantify(large)
+        print(f"{TENTH_OF_VOLUME} voxels without a mask, on one core: {tenth}")
+        print(f"{VOLUME} voxels without a mask, on one core: {one}")
+        judge("ten times the voxels, over the time", one.cpu_s / tenth.cpu_s, at_most=11)
+        if len(os.sched_getaffinity(0)) < 2:
+            print("There is no second core to measure.")
+            return
+        two = self._quantify(large, cores=2)
+        print(f"{VOLUME} voxels without a mask, on two cores: {two}")
+        judge("two cores over one, by the clock", one.wall_s / two.wall_s, at_least=1.6)
+        judge("memory on two cores, GB", two.peak_mb / 1000, at_most=1.5)
+
+    def study(self) -> None:
+        self._warm_up(self._scans())
+        costs = [self._quantify(self._study(count)) for count in STUDIES]
+        for count, cost in zip(STUDIES, costs, strict=True):
+            print(f"A study of {count:,}, on one core: {cost}")
+        one, hundred, thousand = (cost.cpu_s for cost in costs)
+        judge("100 scans over one", hundred / one, at_most=2.5)
+        judge("ten times the files, over the time", thousand / hundred, at_most=11)
+
+    def cold(self) -> None:
+        self._warm_up(self._scans())
+        with tempfile.TemporaryDirectory() as empty:
+            cost = self._quantify(self._study(1), MRSBENCH_CACHE=empty)
+        print(f"One scan with no cached basis, on one core: {cost}")
+
+    def accuracy(self) -> None:
+        config = plain(compose("benchmark", []))
+        sources = parse(Sources, config["independent"], "independent")
+        track = independent_track(sources, config["spectra"])
+        # Each method with its slow path: the fit without a network's start, and the network on
+        # spectra that a full fit has corrected.
+        for method, slow_method in {"hybrid": "fit", "posterior": "posterior"}.items():
+            error, coverage = scores(track, method, lambda each, fid: each(fid).estimate)
+            slow_error, slow_coverage = scores(
+                track, slow_method, lambda each, fid: each.measured(each.fitted(fid)).estimate
+            )
+            print(
+                f"{method} on independent: main error {error:.2f}%, coverage {coverage:.1f}%; "
+                f"by the slow path {slow_error:.2f}% and {slow_coverage:.1f}%"
+            )
+            judge("main error above the slow path's, points", error - slow_error, at_most=0.1)
+            judge("coverage off the slow path's, points", abs(coverage - slow_coverage), at_most=1)
+
+    def faults(self) -> None:
+        words = [sys.executable, "-m", "pytest", "-q", "--tb=line", *FAULT_TESTS]
+        run = subprocess.run(words, cwd=ROOT, capture_output=True, text=True)
+        told = run.stdout + run.stderr if run.returncode else run.stdout.splitlines()[-1]
+        print(f"Faulty spectra get their flags: {told}: {'MISSED' if run.returncode else 'met'}")
+
+    def _throughput(self, model: str) -> None:
+        self._warm_up(self._spectra())
+        cost = self._quantify(self._spectra(), "--model", model)
+        print(f"{model}, {SPECTRA:,} spectra on one core: {cost}")
+        print(f"  {1000 * cost.cpu_s / SPECTRA:.2f} CPU ms a spectrum")
+        if self.lcmodel_s is not None:
+            for clock, seconds in {"CPU time": cost.cpu_s, "the clock": cost.wall_s}.items():
+                times = self.lcmodel_s * SPECTRA / seconds
+                judge(f"times LCModel, by {clock}", times, at_least=WANTED_OVER_LCMODEL[model])
+
+    def _spectra(self) -> Path:
+        """The PRESS spectra of `clinical3t`, with their artefacts."""
+        only_press = "data.protocol.other_sequences=[]"
+        return self._simulated("spectra", "data=clinical3t", only_press, f"count={SPECTRA}")
+
+    def _scans(self) -> Path:
+        return self._simulated("scans", "data=invivo3t", f"count={max(STUDIES)}")
+
+    def _study(self, count: int) -> Path:
+        """A folder with a file for each of the first `count` scans."""
+        folder = self.folder / f"study{count}"
+        if not folder.exists():
+            scan = read_scan(self._scans())
+            usual = acquisition_of(scan, Header())[0]
+            for number, fid in enumerate(scan.fids[:count, 0]):
+                mhz = usual.frequency_mhz + DAILY_DRIFT_MHZ * (number % 10)
+                file = folder / f"scan{number:04}.nii.gz"
+                write_nifti_mrs(file, [fid], 1, replace(usual, frequency_mhz=mhz))
+        return folder
+
+    def _simulated(self, name: str, *keys: str) -> Path:
+        file = self.folder / f"{name}.nii"
+        if not file.exists():
+            with redirect_stdout(io.StringIO()):
+                main(["simulate", *keys, f"out={file}"])
+        return file
+
+    def _warm_up(self, file: Path) -> None:
+        """Cache the basis of `file`, as LCModel is given its basis, and Python's bytecode."""
+        scan = read_scan(file)
+        acquisition = acquisition_of(scan, Header())[0]
+        if repr(acquisition) not in self.warmed:
+            write_nifti_mrs(first := self.folder / "first.nii", [scan.fids[0, 0]], 1, acquisition)
+            self._quantify(first)
+            self.warmed.add(repr(acquisition))
+
+    def _quantify(self, *arguments: object, cores: int = 1, **variables: str) -> Cost:
+        """Run the command under an affinity mask, from which it must tell its cores itself."""
+        out, allowed = self.folder / "out", sorted(os.sched_getaffinity(0))[-cores:]
+        shutil.rmtree(out, ignore_errors=True)
+        words = ["taskset", "-c", ",".join(map(str, allowed)), sys.executable, "-m", "mrsbench"]
+        words += ["quantify", *map(str, arguments), "--device", "cpu", "--out", str(out)]
+        unset = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "PYTHONDONTWRITEBYTECODE")
+        environment = {k: v for k, v in os.environ.items() if k not in unset} | variables
+        start_s, start_cpu_s = time.perf_counter(), children_cpu_s()
+        process = subprocess.Popen(words, env=environment, stdout=subprocess.DEVNULL)
+        sizes_mb, finished = [0.0], threading.Event()
+
+        def watch() -> None:
+            while not finished.wait(MEMORY_INTERVAL_S):
+                sizes_mb.append(memory_mb(process.pid))
+
+        threading.Thread(target=watch, daemon=True).start()
+        failed = process.wait()
+        finished.set()
+        if failed:
+            sys.exit(f"{' '.join(words)} failed")
+        return Cost(time.perf_counter() - start_s, children_cpu_s() - start_cpu_s, max(sizes_mb))
 
 
-def cold(folder: Path) -> None:
-    command("simulate", "data=invivo3t", "count=1", f"out={folder / 'one.nii'}")
-    flags = "quantify", folder / "one.nii", "--out", folder / "one"
-    wall_s, cpu_s, _ = command(*flags, MRSBENCH_CACHE=str(folder / "empty"))
-    print(f"One scan with no cached basis: {wall_s:.1f} s, of CPU {cpu_s:.1f} s")
+def children_cpu_s() -> float:
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
 
 
-def volume(folder: Path) -> None:
-    times = []
-    for shape in "[16,16,6]", "[32,32,16]":
-        file = folder / f"volume{len(times)}.nii"
-        command("simulate", "data=invivo3t", f"shape={shape}", f"out={file}")
-        _, cpu_s, peak_mb = command("quantify", file, "--out", file.with_suffix(""))
-        times.append(cpu_s)
-        print(f"{shape}, unmasked, from file to maps: {cpu_s:.0f} CPU s, peak {peak_mb:.0f} MB")
-    print(f"10.7 times the spectra took {times[1] / times[0]:.1f} times as long")
+def memory_mb(pid: int) -> float:
+    """What a process and its children hold now, or its own peak so far if that is more."""
+
+    def field_mb(process: int, file: str, name: str) -> float:
+        with suppress(OSError, IndexError):
+            text = Path(f"/proc/{process}/{file}").read_text()
+            return int(text.split(f"\n{name}:")[1].split()[0]) * 1024 / 1e6
+        return 0.0
+
+    def children() -> Iterator[int]:
+        for file in Path("/proc").glob("[0-9]*/stat"):
+            with suppress(OSError):
+                if int(file.read_text().rpartition(")")[2].split()[1]) == pid:
+                    yield int(file.parent.name)
+
+    together = sum(field_mb(each, "smaps_rollup", "Pss") for each in (pid, *children()))
+    return max(together, field_mb(pid, "status", "VmHWM"))
+
+
+def scores(
+    track: Track, method: str, answer: Callable[[Quantifier, torch.Tensor], Estimate]
+) -> tuple[float, float]:
+    """The main error and the coverage of the 95% intervals in percent, as on the leaderboard."""
+    choice, estimates = ModelChoice(method), []
+    for _, (first, *others) in groupby(track.spectra, key=lambda part: id(part.basis)):
+        model = choice.for_scan(first.basis.acquisition)
+        quantifier = Quantifier(first.basis, model, macromolecules=first.macromolecules)
+        estimates.append(answer(quantifier, torch.cat([part.fid for part in (first, *others)])))
+    estimate = Estimate.join([each.select(estimates[0].names) for each in estimates])
+    names = [n for n in estimate.names if n in track.truth.names and parts_of(n) == (n,)]
+    covered = estimate.select(names).ratios.covers(track.truth.select(names).ratios)
+    return float(main_errors(estimate, track.truth).mean()), 100 * float(covered.double().mean())
+
+
+def judge(what: str, value: float, at_least: float = -math.inf, at_most: float = math.inf) -> None:
+    aim = f"at least {at_least:,g}" if math.isfinite(at_least) else f"at most {at_most:,g}"
+    print(f"  {what}: {value:,.2f} ({aim}): {'met' if at_least <= value <= at_most else 'MISSED'}")
 
 
 if __name__ == "__main__":
+    parts = [name for name in vars(Benchmark) if not name.startswith("_")]
+    parser = argparse.ArgumentParser(usage=__doc__.partition("usage: ")[2])
+    parser.add_argument("parts", nargs="*", metavar="PART")
+    parser.add_argument("--inputs", type=Path, metavar="DIR", help="keep the inputs for next time")
+    flags = parser.parse_args()
+    if unknown := set(flags.parts) - set(parts):
+        parser.error(f"there is no part {', '.join(sorted(unknown))}")
     torch.set_num_threads(1)
-    parts = {part.__name__: part for part in (throughput, cold, volume)}
     with tempfile.TemporaryDirectory() as scratch:
-        for name in sys.argv[1:] or parts:
-            parts[name](Path(scratch))
+        benchmark = Benchmark(flags.inputs or Path(scratch))
+        for name in parts:
+            if name in (flags.parts or parts):
+                getattr(benchmark, name)()
