@@ -36,12 +36,16 @@ def test_a_conjugate_array_is_flipped_and_flagged_with_a_loaded_model(lab, brain
     assert (right.flags(), mirrored.flags()) == ([()], [("mirrored",)])
     assert same(right.ratio_tcr("tNAA"), mirrored.ratio_tcr("tNAA"))
     assert model.training
+    row = mirrored.to_dataframe().set_index("metabolite").loc["tNAA"]
+    assert (row.ratio_tcr, row["flags"]) == (mirrored.ratio_tcr("tNAA").value, "mirrored")
+    assert [text.get_text() for text in mirrored.plot().texts] == ["Flags: mirrored"]
 
 
 def test_mistakes_are_named(brain):
     fid, own = brain.fid().numpy(), {"acquisition": brain.acquisition}
     for given, options, cause in [
         (fid.real, own, "is real"),
+        (fid.real + 0j, own, "imaginary part"),
         (fid[None, None], own, "shape"),
         (np.stack([fid] * 64, axis=1), own, "time must come last"),
         (fid, {"te_ms": 30}, "give frequency_mhz, bandwidth_hz"),

@@ -5,6 +5,7 @@ import importlib
 import sys
 from collections.abc import Sequence
 
+from mrsbench import __version__
 from mrsbench.errors import InputError
 
 _COMMANDS = {
@@ -27,6 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         epilog="\n".join(f"  {name:10}{text}" for name, text in _COMMANDS.items()),
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
+    parser.add_argument("--version", action="version", version=f"mrsbench {__version__}")
     parser.add_argument("command", choices=_COMMANDS, metavar="COMMAND", help="one of those below")
     command = parser.parse_args(arguments[:1]).command
     try:

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from mrsbench.errors import InputError
 from mrsbench.estimators.estimate import Estimate
+from mrsbench.estimators.fids import as_fids, require_plausible
 from mrsbench.estimators.saved import SavedModel, load_model
 from mrsbench.physics.metabolites import with_sums
 from mrsbench.physics.signal import gaussian_width_hz, voigt_decay
@@ -78,14 +79,35 @@ class Estimator(SavedModel, ABC):
         return {}
 
     @torch.no_grad()
-    def estimate(self, fid: Tensor, calibrated: bool = True) -> Estimate:
-        """Quantify any number of FIDs, from any device. The answer is on the CPU."""
+    def estimate(self, fid: Any, calibrated: bool = True, *, check: bool = True) -> Estimate:
+        """Quantify FIDs like those of the task, as they are. A measured scan needs `quantify`.
+
+        Args:
+            fid: [time] or [spectrum, time] on the grid of `task.acquisition`: an array or a
+                tensor, of any complex type and on any device.
+            calibrated: Whether to scale the method's own intervals so that they cover 95%.
+            check: Whether to refuse what looks mirrored, real, or like a spectrum.
+
+        Returns:
+            A row for each FID, on the CPU.
+        """
+        fid = as_fids(fid)
+        if fid.shape[1] != self.task.acquisition.points:
+            raise InputError(
+                f"fid has {fid.shape[1]} points on its last axis, but the model reads "
+                f"{self.task.acquisition}; mrsbench.quantify takes a scan of any grid"
+            )
+        if check:
+            require_plausible(fid, self.task)
         with evaluating(self):
             chunks = (chunk.to(self.device) for chunk in fid.split(self.chunk_size))
             estimate = Estimate.join([self.predict(chunk).map(Tensor.cpu) for chunk in chunks])
-        if not calibrated:
-            return estimate
-        for_concentrations, for_ratios = self.interval_factors.cpu()
+        return self._calibrated(estimate) if calibrated else estimate
+
+    def _calibrated(self, estimate: Estimate) -> Estimate:
+        """An answer of `predict`, with its intervals scaled by the calibration."""
+        factors = self.interval_factors.to(estimate.ratios.value.device)
+        for_concentrations, for_ratios = factors
         return replace(
             estimate,
             concentrations=estimate.concentrations.widened(for_concentrations),

@@ -2,11 +2,15 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from mrsbench.physics.metabolites import REFERENCE, with_sums
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 Z95 = 1.959964
 
@@ -102,6 +106,19 @@ class Estimate:
             {name: change(curve) for name, curve in self.curves.items()},
             {name: change(detail) for name, detail in self.details.items()},
         )
+
+    def to_dataframe(self) -> "DataFrame":
+        """A row for each name of each spectrum, with `concentration` and `ratio_tcr` and bounds."""
+        from pandas import DataFrame
+
+        columns = {
+            "spectrum": torch.arange(len(self)).repeat_interleave(len(self.names)).numpy(),
+            "metabolite": list(self.names) * len(self),
+        }
+        for title, found in ("concentration", self.concentrations), ("ratio_tcr", self.ratios):
+            for bound, values in ("", found.value), ("_low", found.low), ("_high", found.high):
+                columns[title + bound] = values.flatten().numpy(force=True)
+        return DataFrame(columns)
 
     def select(self, names: Sequence[str]) -> "Estimate":
         columns = [self.names.index(name) for name in names]

@@ -7,6 +7,20 @@ import torch
 from torch import Tensor
 
 from mrsbench.errors import InputError
+from mrsbench.physics.acquisition import Acquisition
+from mrsbench.physics.conventions import to_spectrum
+from mrsbench.simulation.protocol import Task
+
+# So many FIDs, spread over a set, speak for all of it.
+_EXAMINED = 64
+_FIRST_POINTS = 32
+_STRETCHES = 16
+# A ratio of powers that noise alone reaches in under 1% of FIDs.
+_DECISIVE = 4
+# NAA, creatine and choline. Their mirror image, from 5.9 to 7.5 ppm, is nearly empty in a brain.
+_SINGLETS_PPM = (1.8, 3.4)
+# In units of 1 / frequency_mhz, so 65 ms at 3 T: short enough for broad lines to fill it.
+_WINDOW_TIME = 8
 
 
 def as_fids(given: Any, what: str = "fid") -> Tensor:
@@ -33,3 +47,63 @@ def as_fids(given: Any, what: str = "fid") -> Tensor:
     if not isinstance(given, Tensor):
         given = torch.from_numpy(np.require(given, np.complex64, ["C", "W", "E"]))
     return torch.atleast_2d(given.detach().to(torch.complex64).resolve_conj())
+
+
+def require_quadrature(fids: Tensor, what: str = "fid") -> None:
+    """Refuse real samples in a complex type, whose spectrum is overlaid with its mirror image."""
+    real, imaginary = torch.view_as_real(fids[:, :_FIRST_POINTS]).nan_to_num().any(1).unbind(1)
+    if (real != imaginary).any() and not (real & imaginary).any():
+        absent = "imaginary" if real.any() else "real"
+        raise InputError(f"the {absent} part of {what} is all zero; a FID needs both")
+
+
+def require_plausible(fids: Tensor, task: Task) -> None:
+    """Refuse `fids` [spectrum, time] if most are mirrored, or are spectra and not FIDs.
+
+    A model would answer either with numbers that look like any others.
+    """
+    fids = fids[:: -(-len(fids) // _EXAMINED)].cpu()
+    peak = fids.abs().amax(1, keepdim=True)
+    fids = (fids / peak)[(peak.isfinite() & (peak > 0))[:, 0]]
+    require_quadrature(fids)
+    if _most(_grows(fids)):
+        raise InputError(
+            "fid does not decay, and may be a spectrum; give the time-domain signal, or "
+            "check=False if this is one"
+        )
+    if _most(_is_mirrored(fids, task.acquisition)):
+        typical = task.protocol.concentration_bounds_mm().mean(0).to(fids.dtype)
+        typical = typical @ task.basis.select(task.names).fids.cpu()
+        # A task of downfield signals alone gives the test nothing to go by.
+        if _is_mirrored(typical[None].conj(), task.acquisition):
+            raise InputError(
+                "fid seems mirrored, since its peaks lie above water and not below; give "
+                "fid.conj(), as the samples of a NIfTI-MRS file need, or check=False if it is not"
+            )
+
+
+def _most(found: Tensor) -> bool:
+    return 2 * int(found.sum()) > len(found)
+
+
+def _grows(fids: Tensor) -> Tensor:
+    """[spectrum], whether the power rises far above its start, or rises again at the end."""
+    length = max(fids.shape[1] // _STRETCHES, _FIRST_POINTS)
+    if fids.shape[1] < 2 * length:
+        return torch.zeros(len(fids), dtype=torch.bool)
+    power = fids.abs().square().unfold(1, length, length).mean(2)
+    above_start = power[:, 1:].amax(1) > _DECISIVE * power[:, 0]
+    return above_start | (power[:, -1] > _DECISIVE * power.amin(1))
+
+
+def _is_mirrored(fids: Tensor, acquisition: Acquisition) -> Tensor:
+    """[spectrum], whether the conjugate has far more power where a brain's singlets lie."""
+    points = round(_WINDOW_TIME / acquisition.frequency_mhz * acquisition.bandwidth_hz)
+    start = fids[:, : max(points, 2)]
+    # The window rises from zero, which takes the long tails off residual water.
+    start = start * torch.hann_window(start.shape[1])
+    band = acquisition.band(*_SINGLETS_PPM, start.shape[1])
+    own, mirrored = (
+        to_spectrum(each)[:, band].abs().square().sum(1) for each in (start, start.conj())
+    )
+    return mirrored > _DECISIVE * own

@@ -7,6 +7,7 @@ from typing import Any
 
 from mrsbench.errors import InputError
 from mrsbench.estimators.base import Estimator, evaluating
+from mrsbench.estimators.fids import require_quadrature
 from mrsbench.io.scan import Header, Scan
 from mrsbench.physics.acquisition import Acquisition, SequenceName
 from mrsbench.physics.macromolecules import Species
@@ -70,6 +71,8 @@ def quantify(
         )
     source = as_source(file, acquisition, "the scan")
     header = Header(frequency_mhz, bandwidth_hz, sequence, te_ms, tm_ms, tr_ms, te1_ms=te1_ms)
+    if isinstance(source, Scan):
+        require_quadrature(source.fids.flatten(0, 2), "the scan")
     _check_description(source, acquisition, header, has_basis=basis is not None)
     basis, mask, macromolecules = (
         None if path is None else Path(path) for path in (basis, mask, macromolecules)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -15,6 +16,10 @@ from mrsbench.io.tables import Cell
 from mrsbench.physics.metabolites import canonical_name
 from mrsbench.quantification.curves import Processed
 from mrsbench.quantification.quality import FLAGS, Quality
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 
 @dataclass(frozen=True)
@@ -53,7 +58,7 @@ class Transients:
         )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Result:
     """Tensors have one row for each of `spectra`, which count within the file, voxels in C order.
 
@@ -86,6 +91,12 @@ class Result:
     corrected_ratios: Interval | None
     transients: Transients
     processed: Processed | None
+
+    def __repr__(self) -> str:
+        count = len(self.spectra)
+        raised = ", ".join(name for name, up in self.quality.flags.items() if up.any())
+        spectra = "1 spectrum" if count == 1 else f"{count} spectra"
+        return f"<Result of {self.file}: {spectra}, flags: {raised or 'none'}>"
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -148,6 +159,21 @@ class Result:
             for name, values in zip(self.names, block.tolist(), strict=True):
                 own = ";".join(flags + ("prior_driven",) * (name in self.prior_driven))
                 yield [file, spectrum, name, *values[:first], own, *values[first:]]
+
+    def to_dataframe(self) -> "DataFrame":
+        """The table of results.csv: a row for each metabolite of each spectrum."""
+        from pandas import DataFrame
+
+        return DataFrame(self.rows(), columns=self.columns())
+
+    def plot(self) -> "Figure":
+        """The first figure of the report, with the flags that were raised.
+
+        That is the fit of a single spectrum, the main ratios of a series, or the maps of a volume.
+        """
+        from mrsbench.reports.result import result_figure
+
+        return result_figure(self)
 
     def volume(self, values: Tensor) -> np.ndarray:
         """`values` [row, ...] laid out as `shape`, with NaN outside the mask."""

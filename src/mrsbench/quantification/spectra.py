@@ -131,9 +131,9 @@ class Quantifier:
             quality.flags["other_sequence"] = torch.full_like(outside, other)
             inputs = self.for_network(fitted.fid, fitted.state, task)
             inputs = inputs.nan_to_num(0, 0, 0)
-            estimate = self.network.estimate(
-                self.network.from_scan(inputs, "water_scale" in quality.flags, quality.linewidth_hz)
-            )
+            in_mm = "water_scale" in quality.flags
+            inputs = self.network.from_scan(inputs, in_mm, quality.linewidth_hz)
+            estimate = self.network.estimate(inputs, check=False)
             estimate = _covering(estimate, fitted.estimate.map(Tensor.cpu), (outside | other).cpu())
         quality = quality.cpu()
         return Measured(_trusted(estimate.map(Tensor.cpu), quality), quality)

@@ -78,7 +78,7 @@ class Bench:
         return {**self.models, FIT: Fit(self.task, FitSettings()).to(device)}
 
     def estimates(self, fid: Tensor) -> dict[str, Estimate]:
-        return {label: method.estimate(fid) for label, method in self.methods.items()}
+        return {label: method.estimate(fid, check=False) for label, method in self.methods.items()}
 
     def shared_names(self, wanted: Sequence[str]) -> list[str]:
         """Those of `wanted` that every method reports, or else the first few that all do."""

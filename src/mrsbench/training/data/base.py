@@ -12,7 +12,7 @@ import lightning
 import torch
 from pydantic import Field, NonNegativeInt, PositiveInt
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, Sampler
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from mrsbench.errors import InputError
 from mrsbench.simulation.batch import Batch
@@ -53,6 +53,7 @@ class SpectraData(lightning.LightningDataModule, ABC):
         self.seed = seed
         self.fold: Fold | None = None
         self.first_epoch = 0
+        self._passes = 0
 
     def __getstate__(self) -> dict[str, Any]:
         # A spawned worker needs no copy of the trainer, and a spawned rank is given its own.
@@ -104,19 +105,19 @@ class SpectraData(lightning.LightningDataModule, ABC):
         return self.fold.held_out_rows(split) if self.fold and split != "calibration" else None
 
     def train_dataloader(self) -> DataLoader:
-        trainer = self.trainer
-        assert trainer is not None
+        """Without a trainer, each pass over any loader of this module is the next epoch."""
+        world_size = self.trainer.world_size if self.trainer else 1
         one_pass = self.fold.train_size if self.fold else self.train_size
         epoch_size = self.settings.epoch_size or one_pass
         if epoch_size is None:
             raise InputError("fresh data has no end; set data.epoch_size or data.train_size")
-        steps = max(1, epoch_size // (self.settings.batch_size * trainer.world_size))
+        steps = max(1, epoch_size // (self.settings.batch_size * world_size))
         # In a spawned rank the workers would be spawned too, and import torch anew every epoch.
         forks = self.settings.num_workers > 0 and sys.platform == "linux"
         return DataLoader(
             _Computed(self.train_batch),
             batch_size=None,
-            sampler=_BatchNumbers(trainer, steps, self.first_epoch),
+            sampler=_BatchNumbers(self, steps, self.first_epoch),
             num_workers=self.settings.num_workers,
             multiprocessing_context="fork" if forks else None,
             worker_init_fn=_leave_signals_to_the_trainer,
@@ -129,7 +130,17 @@ class SpectraData(lightning.LightningDataModule, ABC):
         return batch.to(device, non_blocking=device.type != "cpu")
 
     def val_dataloader(self) -> DataLoader:
-        spectra, size = self.held_out("validation"), self.settings.batch_size
+        return self._loader("validation")
+
+    def test_dataloader(self) -> DataLoader:
+        return self._loader("test")
+
+    def predict_dataloader(self) -> DataLoader:
+        """The test set, whose predictions `mrsbench.score` takes."""
+        return self._loader("test")
+
+    def _loader(self, split: Split) -> DataLoader:
+        spectra, size = self.held_out(split), self.settings.batch_size
         batches: Any = [spectra[start : start + size] for start in range(0, len(spectra), size)]
         return DataLoader(batches, batch_size=None)
 
@@ -142,11 +153,16 @@ class _Computed(Dataset):
         return self.make(number)
 
 
-class _BatchNumbers(Sampler[int]):
-    """Workers start fetching before a resumed trainer knows its epoch, hence `first_epoch`."""
+class _BatchNumbers(DistributedSampler[int]):
+    """Workers start fetching before a resumed trainer knows its epoch, hence `first_epoch`.
 
-    def __init__(self, trainer: lightning.Trainer, steps: int, first_epoch: int) -> None:
-        self.trainer = trainer
+    Each rank gets its own numbers here. The parent class only tells a user's Trainer so, which
+    would otherwise divide them among the ranks again.
+    """
+
+    def __init__(self, data: SpectraData, steps: int, first_epoch: int) -> None:
+        self.data = data
+        self.trainer = data.trainer
         self.steps = steps
         self.first_epoch = first_epoch
 
@@ -154,9 +170,14 @@ class _BatchNumbers(Sampler[int]):
         return self.steps
 
     def __iter__(self) -> Iterator[int]:
-        first = max(self.trainer.current_epoch, self.first_epoch) * self.steps
+        if trainer := self.trainer:
+            epoch, ranks, rank = trainer.current_epoch, trainer.world_size, trainer.global_rank
+        else:
+            epoch, ranks, rank = self.data._passes, 1, 0
+            self.data._passes += 1
+        first = max(epoch, self.first_epoch) * self.steps
         for step in range(first, first + self.steps):
-            yield step * self.trainer.world_size + self.trainer.global_rank
+            yield step * ranks + rank
 
 
 def _leave_signals_to_the_trainer(worker: int) -> None:

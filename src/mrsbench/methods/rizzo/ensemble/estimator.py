@@ -108,7 +108,7 @@ def _finest_names(task: Task, members: Sequence[Estimator]) -> tuple[str, ...]:
 def _values(member: Estimator, fid: Tensor) -> Tensor:
     """[spectrum, name], which for a network leaves out the sums and never leaves the device."""
     if not isinstance(member, Supervised):
-        return member.estimate(fid, calibrated=False).concentrations.value.to(fid.real)
+        return member.estimate(fid, calibrated=False, check=False).concentrations.value.to(fid.real)
     with evaluating(member):
         return torch.cat([member.concentrations(each)[0] for each in fid.split(member.chunk_size)])
 

@@ -1,0 +1,145 @@
+"""`mrsbench.simulate` and `mrsbench.datamodule`: the data sets of conf/data, by their names."""
+
+import os
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, fields, replace
+from difflib import get_close_matches
+from typing import Any, Self
+
+from hydra.core.global_hydra import GlobalHydra
+from omegaconf import DictConfig, OmegaConf
+from pydantic import NonNegativeInt, PositiveInt
+from torch import Tensor
+
+from mrsbench.cli.config import build, compose, config_errors
+from mrsbench.errors import InputError
+from mrsbench.physics.acquisition import Acquisition
+from mrsbench.schema import parse
+from mrsbench.simulation.batch import Batch
+from mrsbench.simulation.protocol import Protocol, Task
+from mrsbench.training.data.base import SpectraData
+from mrsbench.training.data.simulated import SimulatedData
+
+
+@dataclass(frozen=True, repr=False)
+class Spectra(Batch):
+    """Simulated spectra with their truth, and the task that they were drawn from."""
+
+    task: Task = field(kw_only=True)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The metabolites, which are the columns of `concentrations_mm`."""
+        return self.task.names
+
+    @property
+    def acquisition(self) -> Acquisition:
+        return self.task.acquisition
+
+    @property
+    def spectrum(self) -> Tensor:
+        """The complex spectra [spectrum, point] in the protocol's window."""
+        return self.task.spectrum(self.fid)
+
+    @property
+    def ppm(self) -> Tensor:
+        """The axis of `spectrum`, from low to high."""
+        return self.task.ppm()
+
+    def __getitem__(self, rows: int | slice | Tensor) -> Self:
+        """One row keeps its axis, so that the result is still a set of spectra."""
+        if isinstance(rows, int):
+            row = range(len(self))[rows]
+            rows = slice(row, row + 1)
+        return super().__getitem__(rows)
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} spectra of {self.task.protocol.name}: {self.acquisition}>"
+
+    def tensors(self) -> dict[str, Tensor]:
+        return {each.name: getattr(self, each.name) for each in fields(Batch)}
+
+    def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
+        changed: dict[str, Any] = {name: change(each) for name, each in self.tensors().items()}
+        return replace(self, **changed)
+
+
+def simulate(name: str, /, count: int, *, seed: int = 0, **overrides: Any) -> Spectra:
+    """Simulate spectra: the same as `mrsbench simulate` writes, and none of any held-out set.
+
+    Args:
+        name: A simulated data set, such as "human3t".
+        count: The number of spectra. A longer set of the same seed starts with the shorter one.
+        seed: Chooses the random draws.
+        overrides: As for `datamodule`.
+    """
+    count = parse(PositiveInt, _plain(count), "count")
+    data = datamodule(name, seed=seed, **overrides)
+    if not isinstance(data, SimulatedData):
+        raise InputError(f"{name} is not simulated; choose one such as human3t")
+    made = data.simulator.fixed_set(count, "export", data.seed)
+    return Spectra(made.fid, made.concentrations_mm, made.snr, made.linewidth_hz, task=data.task)
+
+
+def datamodule(name: str, /, *, seed: int = 0, **overrides: Any) -> SpectraData:
+    """The LightningDataModule of `mrsbench train data=NAME`, for any module and any Trainer.
+
+    Each batch has `fid` [spectrum, time] and `concentrations_mm` [spectrum, metabolite]. The test
+    set is the one that the built-in methods are scored on, and `Trainer.predict` runs over it too.
+
+    Args:
+        name: A data set, such as "human3t" or "hdf5", or one of your extension folder.
+        seed: Chooses the training spectra. The held-out sets do not depend on it.
+        overrides: Keys of the data set or of its protocol, as in `batch_size=64` or
+            `snr={"range": [20, 40]}`. A dict changes only the keys that it has.
+    """
+    seed = parse(NonNegativeInt, _plain(seed), "seed")
+    if not (isinstance(name, str) and re.fullmatch(r"\w[\w./-]*", name)):
+        raise InputError(f"{name!r} is not the name of a data set, such as 'human3t'")
+    with config_errors():
+        with _beside_the_callers_hydra():
+            config = compose("simulate", [f"data={name}"]).data
+        OmegaConf.set_struct(config, False)
+        for key, value in overrides.items():
+            OmegaConf.update(config, _place_of(key, config), _plain(value))
+        if missing := sorted(key.removeprefix("data.") for key in OmegaConf.missing_keys(config)):
+            raise InputError(f"{name} needs {' and '.join(missing)} among the keywords")
+        return build(config, "data", seed)
+
+
+def _place_of(key: str, config: DictConfig) -> str:
+    """A keyword's key within the config: the data set's own, or else its protocol's."""
+    own = [str(each) for each in config if each != "_target_"]
+    of_protocol = [each.name for each in fields(Protocol)] if "protocol" in own else []
+    if (first := key.partition(".")[0]) in own:
+        return key
+    if first in of_protocol:
+        return f"protocol.{key}"
+    known = sorted({*own, *of_protocol})
+    close = get_close_matches(first, known, n=1)
+    hint = f"did you mean {close[0]}?" if close else f"there are {', '.join(known)}"
+    raise InputError(f"{key} is not a key of this data set; {hint}")
+
+
+def _plain(value: Any) -> Any:
+    """`value` in the types that a config holds."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, str | os.PathLike):
+        return os.fspath(value).replace("${", r"\${")
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    return [_plain(item) for item in value] if isinstance(value, Sequence) else value
+
+
+@contextmanager
+def _beside_the_callers_hydra() -> Iterator[None]:
+    """Hydra allows one instance a process, and the caller's own program may be running on it."""
+    running = GlobalHydra.instance().hydra
+    GlobalHydra.instance().clear()
+    try:
+        yield
+    finally:
+        GlobalHydra.instance().hydra = running

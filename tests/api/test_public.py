@@ -1,0 +1,163 @@
+"""The library as a caller meets it. docs/api.md has each task in five lines, which are run too."""
+
+import h5py
+import hydra
+import lightning
+import numpy as np
+import pandas
+import pytest
+import torch
+
+import mrsbench
+from mrsbench import InputError
+from mrsbench.cli.main import main
+
+QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+
+
+@pytest.fixture(scope="module")
+def spectra():
+    return mrsbench.simulate("human3t", 32)
+
+
+@pytest.fixture(scope="module")
+def model(smoke_run):
+    return mrsbench.load_estimator(smoke_run("model=intact", "data=human3t"))
+
+
+def test_the_package_lists_what_is_public(capsys):
+    assert set(dir(mrsbench)) == {*mrsbench.__all__, "__version__"}
+    assert all(hasattr(mrsbench, name) for name in dir(mrsbench))
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    assert capsys.readouterr().out == f"mrsbench {mrsbench.__version__}\n"
+
+
+def test_simulate_gives_what_the_command_writes(tmp_path):
+    keys = ["data.protocol.snr.range=[20,40]", f"out={tmp_path}/set.h5"]
+    main(["simulate", "data=human3t", "count=12", "seed=3", *keys])
+    spectra = mrsbench.simulate("human3t", 12, seed=3, snr={"range": np.array([20, 40])})
+    with h5py.File(tmp_path / "set.h5") as file:
+        assert np.array_equal(spectra.fid, file["fid"])
+    assert spectra.snr.min() >= 20
+    assert spectra[-1].spectrum.shape == (1, len(spectra.ppm))
+    stored = mrsbench.datamodule("hdf5", path=tmp_path / "set.h5")
+    assert torch.equal(next(iter(stored.test_dataloader())).fid, spectra[-1].fid)
+
+
+def test_mistaken_names_and_keys_are_refused():
+    for name, keys, cause in [
+        ("human4t", {}, "choose from .*human3t"),
+        ("human3t,rat94t", {}, "not the name"),
+        ("human3t", {"batchsize": 8}, "did you mean batch_size"),
+        ("human3t", {"snr": {"rnage": [1, 2]}}, "rnage is not a known key"),
+        ("human3t", {"linewidth_hz": (9, 8)}, "low no more than high"),
+        ("human3t", {"seed": -1}, "seed"),
+        ("hdf5", {}, "needs path"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            mrsbench.datamodule(name, **keys)
+
+
+def test_it_works_within_the_callers_own_hydra(tmp_path):
+    (tmp_path / "own.yaml").write_text("width: 3")
+    with hydra.initialize_config_dir(str(tmp_path), version_base="1.3"):
+        assert mrsbench.datamodule("human3t", batch_size=8).settings.batch_size == 8
+        assert hydra.compose("own").width == 3
+
+
+class Linear(lightning.LightningModule):
+    def __init__(self, task):
+        super().__init__()
+        self.task, self.layer = task, torch.nn.Linear(len(task.ppm()), len(task.names))
+
+    def predict_step(self, batch):
+        return self.layer(self.task.spectrum(batch.fid).real / 1e4)
+
+    def training_step(self, batch):
+        return (self.predict_step(batch) - batch.concentrations_mm).square().mean()
+
+    def validation_step(self, batch):
+        self.log("val_mse", self.training_step(batch))
+
+    def test_step(self, batch):
+        self.log("test_mse", self.training_step(batch))
+
+    def configure_optimizers(self):
+        return torch.optim.Adam(self.parameters(), 1e-2)
+
+
+def test_ones_own_module_is_trained_tested_and_scored():
+    sizes = {"batch_size": 16, "epoch_size": 64, "validation_size": 16, "test_size": 40}
+    data = mrsbench.datamodule("human3t", **sizes)
+    net, trainer = Linear(data.task), lightning.Trainer(max_epochs=2, **QUIET)
+    trainer.fit(net, data)
+    (tested,) = trainer.test(net, data, verbose=False)
+    scores = mrsbench.score(trainer.predict(net, data), data)
+
+    assert trainer.global_step == 8
+    mse = (scores.rmse[list(data.task.names)] ** 2).mean()
+    assert tested["test_mse"] == pytest.approx(mse, rel=1e-4)
+
+
+def test_a_plain_loop_gets_new_spectra_each_epoch():
+    data = mrsbench.datamodule("human3t", batch_size=4, epoch_size=8)
+    loader = data.train_dataloader()
+    passes = [*loader, *loader, *data.train_dataloader()]
+    assert len({float(snr) for batch in passes for snr in batch.snr}) == 24
+
+
+def test_scores_have_their_closed_forms(spectra):
+    scores = mrsbench.score(1.1 * spectra.concentrations_mm.numpy(), spectra)
+    assert scores.mape.to_numpy() == pytest.approx(10, rel=1e-4)
+    assert scores.ratio_mape.max() < 1e-3
+    middle = spectra.task.protocol.concentration_bounds_mm().mean(0)
+    blind = mrsbench.score(middle.expand(len(spectra), -1), spectra)
+    assert blind.mape.to_numpy() == pytest.approx(scores.blind_mape.to_numpy(), rel=1e-4)
+    assert blind.ratio_mape["tNAA"] == pytest.approx(scores.blind_ratio_mape["tNAA"], rel=1e-4)
+
+
+def test_named_columns_are_scored_by_name_and_make_only_whole_sums(spectra):
+    truth = pandas.DataFrame(spectra.concentrations_mm.numpy(), columns=spectra.names)
+    scores = mrsbench.score(truth[["PCr", "NAA", "Cr"]], spectra)
+    assert list(scores.index) == ["PCr", "NAA", "Cr", "tCr"]
+    assert scores[["mape", "ratio_mape"]].max(axis=None) < 1e-3
+    # Cr alone is not tCr, so there is nothing to divide by.
+    assert mrsbench.score(truth[["NAA", "Cr"]], spectra).ratio_mape.isna().all()
+    truth.loc[0, "Ala"] = np.nan
+    assert list(mrsbench.score(truth, spectra).query("mape != mape").index) == ["Ala"]
+    for predicted, cause in [
+        (truth.to_numpy().T, "shape"),
+        (truth[:1], "for 1 spectra"),
+        ({"Foo": truth.NAA}, "has no Foo"),
+        (None, "no array"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            mrsbench.score(predicted, spectra)
+
+
+def test_estimate_takes_any_complex_array(model, spectra):
+    whole = model.estimate(spectra.fid)
+    for one in spectra.fid[3], spectra.fid[3].cdouble(), spectra.fid[3].numpy().astype(">c16"):
+        torch.testing.assert_close(model.estimate(one).ratios.high, whole.ratios.high[3:4])
+    row = whole.to_dataframe().query("spectrum == 3 and metabolite == 'tNAA'")
+    assert row.ratio_tcr_low.item() == whole.ratios.low[3, whole.names.index("tNAA")]
+    assert 0.5 < mrsbench.score(whole, spectra).coverage95.mean() <= 1
+
+
+def test_estimate_refuses_what_is_no_fid_of_its_task(model, spectra):
+    fid = spectra.fid
+    for given, cause in [
+        (fid.real, "is real"),
+        (fid.real + 0j, "imaginary part"),
+        (fid[:, :10], "10 points"),
+        (fid.T, "32 points"),
+        (fid[:0], "shape"),
+        (fid.conj(), "mirrored"),
+        (fid[0].numpy().conj(), "mirrored"),
+        (torch.fft.fftshift(torch.fft.fft(fid), dim=-1), "may be a spectrum"),
+        (torch.fft.fft(fid), "may be a spectrum"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            model.estimate(given)
+    assert len(model.estimate(fid.conj(), check=False)) == len(fid)
