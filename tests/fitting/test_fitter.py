@@ -6,7 +6,7 @@ from mrsbench.estimators.fit import Fit, FitSettings, estimate_of
 from mrsbench.evaluation.metrics import slope
 from mrsbench.fitting.band import as_real
 from mrsbench.fitting.fitter import Fitter
-from mrsbench.fitting.solver import bounded_step
+from mrsbench.fitting.solver import Curvature, bounded_step
 from mrsbench.io.bases import cached_basis
 from mrsbench.physics.signal import delay
 
@@ -21,12 +21,30 @@ def test_a_step_is_the_bounded_least_squares_solution():
     generator = torch.Generator().manual_seed(0)
     design, target = (torch.randn(8, 30, n, generator=generator).double() for n in (7, 1))
     lowest = -0.05 * torch.rand(8, 4, generator=generator).double()
-    step = bounded_step(design.mT @ design, (design.mT @ target)[..., 0], lowest)
+    design[..., :2] = torch.linalg.qr(design[..., :2]).Q * torch.tensor([2.0, 0.5])
+    matrix = design.mT @ design
+    covariance = matrix.inverse()
+    parts = matrix.diagonal(dim1=1, dim2=2)[:, :2], matrix[:, 2:, :2], matrix[:, 2:, 2:]
+    step = bounded_step(Curvature(*parts), (design.mT @ target)[..., 0], lowest)
+    assert torch.allclose(step.last_covariance(3), covariance[:, 4:, 4:], atol=1e-5)
+    axes = torch.tensor([[1.0, 2.0], [-0.5, 3.0]]).double()
+    turned = torch.block_diag(axes, torch.eye(5))
+    variances = (turned.T @ covariance @ turned).diagonal(dim1=1, dim2=2)
+    assert torch.allclose(step.variances(axes), variances, rtol=1e-4)
     assert (step.change[:, 3:] == lowest).any()
     for a, b, low, change in zip(design, target, lowest, step.change, strict=True):
         bounds = [-torch.inf] * 3 + low.tolist(), torch.inf
         expected = scipy.optimize.lsq_linear(a.numpy(), b[:, 0].numpy(), bounds, "bvls").x
         assert change.numpy() == pytest.approx(expected, abs=1e-4)
+
+
+def test_large_factors_give_their_variances_too():
+    design = torch.randn(2, 300, 131, generator=torch.Generator().manual_seed(0)).double()
+    matrix = design.mT @ design
+    variances = matrix.inverse().diagonal(dim1=1, dim2=2)
+    curvature = Curvature(matrix[:, :1, 0], matrix[:, 1:, :1], matrix[:, 1:, 1:])
+    step = bounded_step(curvature, design[:, 0], -design[:, 0, :2].abs())
+    assert torch.allclose(step.variances(torch.ones(1, 1).double()), variances, rtol=1e-4)
 
 
 def test_the_jacobian_is_the_derivative_of_the_model(fitter, brain):

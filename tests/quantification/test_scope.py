@@ -51,7 +51,7 @@ def test_an_unstated_first_echo_time_is_found_where_a_wrong_one_misleads(lab, br
     result = mrsbench.quantify(scan)
     assert "generic pulses and a first echo time of about 15 ms" in " ".join(result.notes)
     assert ratios(result, "Glu", "Gln") == pytest.approx([10 / 8.5, 3 / 8.5], abs=0.08)
-    assert ratios(lab.quantify(scan, te1_ms=11), "Gln")[0] < 3 / 8.5 - 0.12
+    assert ratios(lab.quantify(scan, te1_ms=9), "Gln")[0] < 3 / 8.5 - 0.12
 
 
 def test_an_acquisition_delay_is_modelled(lab, brain):

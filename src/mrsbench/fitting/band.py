@@ -12,8 +12,9 @@ from mrsbench.physics.conventions import REFERENCE_PPM, offset_hz
 from mrsbench.physics.signal import voigt
 from mrsbench.simulation.ranges import Range
 
-# Of the coarse grid, which spans the fitted range and both guards.
-_POINTS = 320
+# Of the coarse grid, which spans the fitted range and both guards. The brief one ends after 0.2 s
+# at 3 T, by when all but the narrowest lines have died, and halves the cost of a Jacobian.
+_WHOLE_POINTS, _BRIEF_POINTS = 320, 160
 # On each side of the range. Within it the filter falls smoothly to zero, and lines may broaden and
 # shift into it without wrapping round.
 _GUARD_PPM = 0.65
@@ -54,8 +55,10 @@ class Band(nn.Module):
         low_ppm: float,
         high_ppm: float,
         gaps_ppm: Sequence[Range] = (),
+        brief: bool = False,
     ) -> None:
         super().__init__()
+        points = _BRIEF_POINTS if brief else _WHOLE_POINTS
         mhz, bandwidth_hz = acquisition.frequency_mhz, acquisition.bandwidth_hz
         if not high_ppm - low_ppm >= _NARROWEST_PPM:
             raise InputError(f"the fitted range must span at least {_NARROWEST_PPM} ppm")
@@ -68,24 +71,24 @@ class Band(nn.Module):
                 "ppm to fit; check the bandwidth and the frequency"
             )
         span_hz = (high_ppm - low_ppm + 2 * _GUARD_PPM) * mhz
-        self._length = round(_POINTS * bandwidth_hz / span_hz)
-        self.kept = min(acquisition.points, round(self._length * (1 - 2 * _MARGIN / _POINTS)))
+        self._length = round(points * bandwidth_hz / span_hz)
+        self.kept = min(acquisition.points, round(self._length * (1 - 2 * _MARGIN / points)))
         self.step_hz = step_hz = bandwidth_hz / self._length
         guard = round(_GUARD_PPM * mhz / step_hz)
-        self._fitted = slice(guard, _POINTS - guard)
+        self._fitted = slice(guard, points - guard)
         self.low_ppm, self.high_ppm, self.gaps_ppm = low_ppm, high_ppm, gaps_ppm
         self.oversampling = self._length / self.kept
 
-        index = torch.arange(_POINTS)
+        index = torch.arange(points)
         bins = index + round(offset_hz(low_ppm, mhz) / step_hz) - guard
-        edge = (torch.minimum(index + 0.5, _POINTS - 0.5 - index) / guard).clamp(max=1)
+        edge = (torch.minimum(index + 0.5, points - 0.5 - index) / guard).clamp(max=1)
         # A step from 0 to 1 with flat ends, whose ringing dies within the margin.
         taper = edge - torch.sin(2 * math.pi * edge) / (2 * math.pi)
         # The phase ramp delays the FID by the margin.
-        response = torch.polar(taper, -2 * math.pi * index * _MARGIN / _POINTS)
+        response = torch.polar(taper, -2 * math.pi * index * _MARGIN / points)
         self.register_buffer("_bins", bins % self._length, persistent=False)
         self.register_buffer("_filter", response, persistent=False)
-        self.register_buffer("time_s", (index - _MARGIN) / (_POINTS * step_hz), persistent=False)
+        self.register_buffer("time_s", (index - _MARGIN) / (points * step_hz), persistent=False)
         self.register_buffer("frequency_hz", bins[self._fitted] * step_hz, persistent=False)
         ramp = response[self._fitted] * voigt(self.frequency_hz, acquisition.delay_s)
         self.register_buffer("_ramp", ramp, persistent=False)

@@ -1,61 +1,40 @@
-"""The objective of the fit, and the iteration that minimises it.
+"""The fit of many spectra at once: from a start, by rough and then full iterations, to the end.
 
-For a spectrum with the residual r(x) of `model`, the fit seeks the most probable parameters x:
+1. A matched filter finds the shift, phase and width.
+2. A few *rough* iterations settle the line shape and the amplitudes. They give all metabolites one
+   line shape and keep the background's first priors, and so cost a fraction of a full one.
+3. *Full* iterations adjust every parameter and prior, until a step no longer matters.
 
-    minimise  |r(x)|^2 / (2 sigma^2) + sum_i (x_i - mean_i)^2 p_i / 2,    with x >= lowest
-
-The prior precisions p_i = 1 / (f_i sd_i^2) and the noise variance sigma^2 are not known, so each
-iteration updates all three in turn. With J the Jacobian of the model and P = diag(p):
-
-1. Parameters, by a bounded Gauss-Newton step d (`solver`). D damps the steps of the parameters in
-   which the model is far from linear, as in Levenberg and Marquardt's method.
-
-       H = J' J / sigma^2 + P + D
-       g = J' r / sigma^2 + P (mean - x)
-
-2. Variance factors f, by their evidence (`priors`), from how far the data fix each parameter:
-
-       gamma_i = 1 - p_i (H^-1)_ii
-
-3. Noise, from the residual that the step leaves over n real numbers:
-
-       sigma^2 = |r - J d|^2 / (n - sum(gamma))
-
-Updates 2 and 3 are MacKay's (Neural Computation 1992;4:415). At the end H^-1 is the covariance of
-the parameters: the Cramér-Rao bound of the model with its priors.
+`iteration` has the equations. Unless its lines are very narrow, a spectrum is iterated on the brief
+band. Its residual is always taken over the whole band.
 """
 
-from dataclasses import dataclass, fields
-from typing import Self
+from dataclasses import dataclass
 
 import torch
 from pydantic import PositiveInt
 from torch import Tensor, nn
 
-from mrsbench.fitting.background import MACROMOLECULE_VARIATION
-from mrsbench.fitting.band import Band
+from mrsbench.fitting import blocks
+from mrsbench.fitting.band import Band, as_real
+from mrsbench.fitting.iteration import Iteration, misfit
 from mrsbench.fitting.model import SpectralModel
-from mrsbench.fitting.solver import Step, bounded_step
+from mrsbench.fitting.state import FitState
 from mrsbench.physics.basis import Basis
 from mrsbench.physics.macromolecules import typical_lines
-from mrsbench.physics.signal import voigt
+from mrsbench.physics.signal import voigt, voigt_decay
 from mrsbench.preprocessing.referencing import ReferenceSearch
 from mrsbench.simulation.ranges import Positive, Range
 
+__all__ = ["FitSettings", "FitState", "Fitter"]
+
 # Jacobians of this many spectra stay in a CPU's last cache.
-_CPU_CHUNK = 32
+_CPU_CHUNK = 64
 # A fit has converged when a step's squared length is below this, in standard deviations.
 _CONVERGED = 0.5
-# The noise's share of the spectrum's power, until a step has measured it.
-_FIRST_NOISE_POWER = 0.01
-# Of the spectrum's RMS, so that a noise-free simulation can be fitted too.
-_LEAST_NOISE = 2e-3
-# Of a typical brain's signal. Relative priors would collapse onto a spectrum of pure noise.
-_LEAST_SIZE = 0.01
-# Of a typical brain's. Some variation stays where the table's own shape finds nothing to fit.
-_MACROMOLECULE_LEVELS = (0.5, 4.0)
-# The share of the points that counts as free however many parameters the data fix.
-_LEAST_FREE_SHARE = 0.1
+_ROUGH_STEPS = 2
+# The brief band serves lines that have decayed to this by its end, and so loses 2% of their power.
+_DECAYED = 0.15
 # Keeps a FID of zeros from being divided by zero.
 _TINY = 1e-30
 
@@ -77,42 +56,8 @@ class FitSettings:
     gaps_ppm: tuple[Range, ...] = ()
 
 
-@dataclass(frozen=True)
-class FitState:
-    """Where the fits of some spectra stand. Indexing selects spectra.
-
-    Attributes:
-        spectrum: The data [spectrum, point], divided by `unit` and moved by `-coarse_shift_hz`.
-        unit: [spectrum], the scale that gives the data the size of a typical brain's.
-        coarse_shift_hz: [spectrum], the shift that the reference search found.
-        parameters: x [spectrum, parameter].
-        variance_factors: f [spectrum, parameter].
-        covariance: [spectrum, metabolite, metabolite], of the metabolites' amplitudes.
-        misfit: [spectrum], the residual's variance in the real part of one FID sample.
-        step_length: [spectrum], the last step's squared length in SDs.
-    """
-
-    spectrum: Tensor
-    unit: Tensor
-    coarse_shift_hz: Tensor
-    parameters: Tensor
-    variance_factors: Tensor
-    covariance: Tensor
-    misfit: Tensor
-    step_length: Tensor
-
-    def __getitem__(self, rows: Tensor | slice) -> Self:
-        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
-
-    def __setitem__(self, rows: Tensor, other: Self) -> None:
-        for field in fields(self):
-            getattr(self, field.name)[rows] = getattr(other, field.name)
-
-
 class Fitter(nn.Module):
     """Fits many spectra at once. `fid` is always complex [spectrum, time] on the basis's grid."""
-
-    background_gram: Tensor  # the background's part of J' J, which never changes
 
     def __init__(
         self,
@@ -135,50 +80,86 @@ class Fitter(nn.Module):
         lines = typical_lines(macromolecule_table)
         self.model = SpectralModel(basis, lines, self.band, settings.prior_spread, inserted)
         self.search = ReferenceSearch(basis)
-        rows = self.model.background_rows
-        self.register_buffer("background_gram", rows @ rows.T, persistent=False)
+        brief = self._brief_band = Band(
+            basis.acquisition, *settings.range_ppm, settings.gaps_ppm, brief=True
+        )
+        fine = blocks.OwnShifts, blocks.OwnWidths, blocks.BasisVariations
+        self._rough = Iteration(self.model.reduced(brief, without=fine), stiff_background=True)
+        self._on_brief = Iteration(self.model.reduced(brief))
+        self._on_whole = Iteration(self.model)
 
     @torch.no_grad()
     def forward(self, fid: Tensor) -> FitState:
         """The finished fit of each FID, whatever its scale, shift and phase."""
-        return self.refine(self.start(fid), self.settings.max_steps)
+        return self.refine(self.rough(self.start(fid)), self.settings.max_steps)
 
     def start(self, fid: Tensor) -> FitState:
-        """A state with the shift, phase and width of the reference search, and no amplitudes."""
+        """A typical brain with the shift, phase and width of the reference search."""
         peak = torch.view_as_real(fid).abs().amax((1, 2)).clamp(min=_TINY)
         found = self.search(fid / peak[:, None])
         state = self.blank(fid, found.shift_hz)
         model, x = self.model, state.parameters
         model.part(x, "phase_rad")[:, 0] = found.phase_rad
         model.part(x, "lorentz_hz")[:, 0] = found.linewidth_hz - model.basis_linewidth_hz
+        model.amplitudes(x)[:] = model.amplitudes(model.priors.mean[None])
         return state
 
     def blank(self, fid: Tensor, shift_hz: Tensor) -> FitState:
         """A state whose parameters are all zero, for FIDs that lie `shift_hz` [spectrum] off."""
         time_s = self.model.acquisition.time_s(fid.device)[: self.band.kept]
-        spectrum = self.band.spectrum(fid[:, : len(time_s)] * voigt(time_s, -shift_hz))
+        centred = fid[:, : len(time_s)] * voigt(time_s, -shift_hz)
+        spectrum = self.band.spectrum(centred)
         unit = (spectrum.abs().mean(1) / self.model.typical_magnitude).clamp(min=_TINY)
         start, count = self.model.priors.start, len(self.model.metabolites)
         return FitState(
             spectrum / unit[:, None],
+            self._brief_band.spectrum(centred) / unit[:, None],
             unit,
             shift_hz.clone(),
             parameters=start.new_zeros(len(fid), len(start)),
             variance_factors=start.square().repeat(len(fid), 1),
+            determined=torch.zeros_like(unit),
             covariance=start.new_full((len(fid), count, count), torch.nan),
+            residual=torch.full_like(spectrum, torch.nan),
             misfit=torch.full_like(unit, torch.nan),
             step_length=torch.full_like(unit, torch.inf),
         )
 
-    def refine(self, state: FitState, steps: int) -> FitState:
-        """Advance `state` in place by up to `steps`. A spectrum stops once it has converged."""
-        chunk = _CPU_CHUNK if state.unit.is_cpu else len(state.unit)
+    def rough(self, state: FitState, steps: int = _ROUGH_STEPS) -> FitState:
+        """Advance a fresh `state` in place by rough iterations."""
+        everything = torch.arange(len(state.unit), device=state.unit.device)
         for _ in range(steps):
-            active = (state.step_length > _CONVERGED).nonzero()[:, 0]
-            if not len(active):
-                break
-            for rows in active.split(chunk):
-                state[rows] = self._iterate(state[rows])
+            self._iterate(state, everything, self._rough)
+        state.step_length.fill_(torch.inf)
+        return state
+
+    def advance(self, state: FitState, steps: int | Tensor, to_go_on: bool = True) -> FitState:
+        """Advance `state` in place by full iterations. A spectrum stops once it has converged.
+
+        Args:
+            state: The fits so far.
+            steps: The most iterations, for all spectra or for each [spectrum].
+            to_go_on: More may follow. If not, the last one need not update the priors.
+        """
+        left = torch.zeros_like(state.unit) + steps
+        while (active := (left > 0) & (state.step_length > _CONVERGED)).any():
+            narrow, update = self._is_narrow(state.parameters), (left > 1) | to_go_on
+            for iteration, served in (self._on_brief, ~narrow), (self._on_whole, narrow):
+                for evidence, among in (True, update), (False, ~update):
+                    rows = (active & served & among).nonzero()[:, 0]
+                    self._iterate(state, rows, iteration, evidence)
+            left -= 1
+        return state
+
+    def refine(self, state: FitState, steps: int | Tensor) -> FitState:
+        """`advance` for the last time."""
+        return self.ended(self.advance(state, steps, to_go_on=False))
+
+    def ended(self, state: FitState) -> FitState:
+        """`state`, whose residual and misfit are set to those over the whole band."""
+        if len(state.unit):
+            state.residual.copy_(self.model.residual(state.parameters, state.spectrum))
+            state.misfit.copy_(misfit(self.band, as_real(state.residual), state.determined))
         return state
 
     def concentrations(self, state: FitState) -> tuple[Tensor, Tensor]:
@@ -190,77 +171,26 @@ class Fitter(nn.Module):
         amplitudes = self.model.amplitudes(state.parameters)[:, : len(self.model.metabolites)]
         return amplitudes * unit, state.covariance * unit[..., None].square()
 
-    def _iterate(self, state: FitState) -> FitState:
-        """The three updates of the module's docstring."""
-        model, priors, x = self.model, self.model.priors, state.parameters
-        size = model.size(x)
-        size = torch.where(size > 0, size.clamp(min=_LEAST_SIZE), 1.0)
-        mean, sd = priors.moments(size)
-        # Macromolecules vary by a share of their own amplitude, which may be far from typical.
-        model.part(sd, MACROMOLECULE_VARIATION).mul_(self._macromolecule_level(x, size)[:, None])
-        precision = 1 / (sd.square() * state.variance_factors)
-        noise_variance = self._noise_variance(state)[:, None]
+    def _iterate(
+        self, state: FitState, rows: Tensor, iteration: Iteration, evidence: bool = True
+    ) -> None:
+        if not len(rows):
+            return
+        size = _CPU_CHUNK * (2 if iteration is self._rough else 1)
+        for chunk in rows.split(size if rows.is_cpu else len(rows)):
+            part = state[chunk]
+            brief = iteration is not self._on_whole
+            iteration(part, part.brief_spectrum if brief else part.spectrum, evidence)
+            state[chunk] = part
 
-        residual, jacobian = model.linearise(x, state.spectrum)
-        curvature, gradient = self._normal_equations(jacobian, residual)
-        curvature /= noise_variance[..., None]
-        curvature.diagonal(dim1=1, dim2=2).add_(precision + priors.trusted_step**-2)
-        gradient = gradient / noise_variance + precision * (mean - x)
-        step = bounded_step(curvature, gradient, (priors.lowest - x)[:, -priors.bounded :])
-        x = x + step.change
+    def _is_narrow(self, x: Tensor) -> Tensor:
+        """Whether the lines [spectrum] outlast the brief band.
 
-        variance, covariance = self._uncertainty(step)
-        determined = (1 - variance * precision).clamp(min=0)
-        return FitState(
-            state.spectrum,
-            state.unit,
-            state.coarse_shift_hz,
-            x,
-            priors.variance_factors((x - mean) / sd, determined),
-            covariance,
-            self._misfit(residual, jacobian, step, determined.sum(1)),
-            step.length,
-        )
-
-    def _macromolecule_level(self, x: Tensor, size: Tensor) -> Tensor:
-        """[spectrum]: macromolecules over metabolites, as a multiple of a typical brain's."""
-        amplitude = self.model.amplitudes(x)[:, len(self.model.metabolites)]
-        return torch.where(self.model.size(x) > 0, amplitude / size, 1.0).clamp(
-            *_MACROMOLECULE_LEVELS
-        )
-
-    def _noise_variance(self, state: FitState) -> Tensor:
-        """sigma^2 [spectrum], raised so that points which zero-filling made do not count."""
-        power = state.spectrum.abs().square().mean(1)
-        measured = state.misfit * self.band.kept
-        variance = torch.where(measured.isnan(), _FIRST_NOISE_POWER * power, measured)
-        return variance.maximum(_LEAST_NOISE**2 * power) * self.band.oversampling
-
-    def _normal_equations(self, jacobian: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
-        """J' J and J' r, where J is the background's constant rows followed by `jacobian`."""
-        constant = self.model.background_rows
-        count, size = len(constant), len(constant) + jacobian.shape[1]
-        cross = jacobian @ constant.T
-        curvature = jacobian.new_empty(len(jacobian), size, size)
-        curvature[:, :count, :count] = self.background_gram
-        curvature[:, count:, :count] = cross
-        curvature[:, :count, count:] = cross.mT
-        curvature[:, count:, count:] = jacobian @ jacobian.mT
-        gradient = [residual @ constant.T, (residual[:, None] @ jacobian.mT)[:, 0]]
-        return curvature, torch.cat(gradient, dim=1)
-
-    def _uncertainty(self, step: Step) -> tuple[Tensor, Tensor]:
-        """The diagonal of H^-1 [spectrum, parameter], and its block for the metabolites."""
-        root, elements = step.covariance_root(), len(self.model.elements)
-        variance = torch.linalg.vecdot(root, root, dim=1)
-        root = root[:, -elements:, -elements:][..., : len(self.model.metabolites)]
-        return variance, root.mT @ root
-
-    def _misfit(self, residual: Tensor, jacobian: Tensor, step: Step, determined: Tensor) -> Tensor:
-        """Update 3, for one FID sample. `determined` [spectrum] is sum(gamma)."""
-        constant, band = self.model.background_rows, self.band
-        points = residual.shape[1] * band.counted_share
-        of_background, of_blocks = step.change.tensor_split([len(constant)], dim=1)
-        left = residual - of_background @ constant - (of_blocks[:, None] @ jacobian)[:, 0]
-        free = (points - determined * band.oversampling).clamp(min=_LEAST_FREE_SHARE * points)
-        return left.square().sum(1) / free / band.kept
+        What a gap hides may be narrow too, and would leak out of it if it were cut short.
+        """
+        model = self.model
+        end_s = x.new_full((1,), self._brief_band.kept * model.acquisition.dwell_s)
+        lorentz_hz = model.part(x, "lorentz_hz")[:, 0] + model.basis_linewidth_hz
+        gauss_hz = model.part(x, "gauss_hz_squared")[:, 0].clamp(min=0).sqrt()
+        lasting = voigt_decay(end_s, lorentz_hz, gauss_hz)[:, 0] > _DECAYED
+        return lasting | bool(self.settings.gaps_ppm)

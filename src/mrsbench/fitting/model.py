@@ -23,6 +23,9 @@ The phases turn the data and not the model, so that each B_j is the same for all
 is of the kind of Provencher, Magn Reson Med 1993;30:672.
 """
 
+import copy
+from typing import Self
+
 import torch
 from torch import Tensor, nn
 
@@ -56,6 +59,7 @@ class SpectralModel(nn.Module):
     background_fids: Tensor  # [parameter, time]
     background_rows: Tensor  # B_j [parameter, 2 * point]
     size_weights: Tensor  # [element]; see `size`
+    columns: Tensor  # where its parameters lie among those of the whole model; see `reduced`
 
     def __init__(
         self, basis: Basis, lines: LineTable, band: Band, spread: float, inserted: Tensor | None
@@ -80,12 +84,12 @@ class SpectralModel(nn.Module):
         spectra = self._at_typical_width(elements.fids[:count])
         brain = (typical[:, None] * spectra)[: self.elements.index(MACROMOLECULES) + 1].sum(0).abs()
         self.typical_magnitude = float(brain.mean())
-        background_priors, background_fids = background(
+        self._background_priors, background_fids = background(
             self.acquisition, band, float(brain.max()), lines, MACROMOLECULES in basis.names
         )
         variations = basis.select(self.metabolites).variations
         # The solver needs the blocks with a bound last, and the amplitudes last of all.
-        self.blocks: list[blocks.Block] = [
+        all_blocks: list[blocks.Block] = [
             blocks.OwnShifts(mhz, count),
             blocks.OwnWidths(mhz, count),
             blocks.PhaseDistortion(mhz),
@@ -100,22 +104,27 @@ class SpectralModel(nn.Module):
             blocks.GaussianWidth(mhz),
             blocks.Amplitudes(mhz, self.elements, typical.tolist(), spread),
         ]
-        block_priors = [block.priors() for block in self.blocks]
-        self._block_sizes = [sum(prior.count for prior in own) for own in block_priors]
-        self.priors = Priors([*background_priors, *(p for own in block_priors for p in own)])
-
         norms = spectra.abs().square().sum(1).sqrt()
         norms[len(self.metabolites) :] = 0
         for name, tensor in {
             "fids": elements.fids,
-            "coarse": band.coarse(elements.fids),
             "variations": variations,
-            "coarse_variations": None if variations is None else band.coarse(variations),
             "background_fids": background_fids,
-            "background_rows": as_real(band.spectrum(background_fids)).contiguous(),
             "size_weights": norms / (norms @ typical),
         }.items():
             self.register_buffer(name, tensor, persistent=False)
+        self._arrange(band, all_blocks)
+
+    def reduced(self, band: Band, without: tuple[type[blocks.Block], ...] = ()) -> Self:
+        """The same model on another band, and with the parameters of some blocks held at zero."""
+        model = copy.deepcopy(self)
+        if blocks.BasisVariations in without:
+            model.variations = None
+        model._arrange(band, [block for block in self.blocks if not isinstance(block, without)])
+        model.columns = torch.cat(
+            [self.columns[self.priors.slices[n]] for n in model.priors.slices]
+        )
+        return model
 
     def part(self, x: Tensor, name: str) -> Tensor:
         """A view [spectrum, parameter] of the group of parameters with that name."""
@@ -175,6 +184,20 @@ class SpectralModel(nn.Module):
             torch.mul(*block.derivative(values, at), out=rows)
         residual = spectrum * self.turn(x, band.frequency_hz) - at.spectrum[:, 0]
         return as_real(residual), as_real(jacobian)
+
+    def _arrange(self, band: Band, chosen: list[blocks.Block]) -> None:
+        """Set all that depends on the band or on the blocks."""
+        self.band, self.blocks = band, chosen
+        block_priors = [block.priors() for block in chosen]
+        self._block_sizes = [sum(prior.count for prior in own) for own in block_priors]
+        self.priors = Priors([*self._background_priors, *(p for own in block_priors for p in own)])
+        for name, tensor in {
+            "coarse": band.coarse(self.fids),
+            "coarse_variations": None if self.variations is None else band.coarse(self.variations),
+            "background_rows": as_real(band.spectrum(self.background_fids)).contiguous(),
+            "columns": torch.arange(len(self.priors.sd)),
+        }.items():
+            self.register_buffer(name, tensor, persistent=False)
 
     def _by_block(self, x: Tensor) -> list[tuple[blocks.Block, Tensor]]:
         values = x[:, len(self.background_rows) :].split(self._block_sizes, dim=1)

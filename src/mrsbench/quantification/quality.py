@@ -79,6 +79,10 @@ _GHOST_OF_RINGING = 4.0
 _RINGING_HZ = 3.5
 _GHOST_WINDOW = 48
 _RANGE_SLACK = 1.25
+# A rough fit gives part of the lipids to the baseline, and is less sure of tCr. It passes only if
+# it stays this far within the limits of those flags.
+_ROUGH_LIPID_SHARE = 0.25
+_ROUGH_REFERENCE_DETECTED = 4
 
 
 @dataclass(frozen=True)
@@ -117,17 +121,13 @@ class Quality:
 def assess_fit(model: SpectralModel, state: FitState, fid: Tensor, fitted: Estimate) -> Quality:
     """The quality of the fits `state` of `fid` [spectrum, time], whose amounts are `fitted`."""
     x, band, acquisition = state.parameters, model.band, model.acquisition
-    signal = model.signal(x, band.time_s)
-    count = len(model.metabolites)
-    only_metabolites = signal.amplitudes * (torch.arange(len(model.fids), device=x.device) < count)
-    coarse = synthesize(model.coarse, band.time_s, replace(signal, amplitudes=only_metabolites))
-    metabolites = band.phased(band.coarse_spectrum(coarse))
+    count, metabolites = len(model.metabolites), _metabolites(model, x)
     height = metabolites.real.amax(1)
     lipids = model.background(x, "lipids").abs().amax(1)
 
     noise = noise_sd(fid / state.unit[:, None], acquisition)
     noise_variance = noise.square() / acquisition.points
-    residual = model.residual(x, state.spectrum)
+    residual = state.residual
     ratio = (state.misfit / noise_variance).sqrt()
     snr, width_hz = height / noise, _linewidth_hz(model, x)
     excess = (2 * band.kept * (state.misfit - noise_variance)).clamp(min=0)
@@ -155,6 +155,19 @@ def assess_fit(model: SpectralModel, state: FitState, fid: Tensor, fitted: Estim
         "ghost": explained & _has_ghost(band.phased(residual), metabolites, height, width_hz),
     }
     return Quality(snr, width_hz, ratio, flags)
+
+
+def is_plain(model: SpectralModel, state: FitState, quality: Quality, fitted: Estimate) -> Tensor:
+    """Whether a rough fit [spectrum] shows a brain on which a full fit would raise no more flags.
+
+    A rough fit leaves a larger residual than a full one, so those flags need no margin.
+    """
+    flags, x = quality.flags, state.parameters
+    height = _metabolites(model, x).real.amax(1)
+    lipids = model.background(x, "lipids").abs().amax(1) > _ROUGH_LIPID_SHARE * height
+    doubtful = flags["poor_fit"] | flags["ghost"] | flags["low_snr"] | lipids
+    has_reference = _has_reference(fitted, _ROUGH_REFERENCE_DETECTED)
+    return quality.is_brain & has_reference & ~doubtful & ~is_lone(model, state)
 
 
 def is_lone(model: SpectralModel, state: FitState) -> Tensor:
@@ -192,11 +205,20 @@ def outside_training(task: Task, quality: Quality, fitted: Estimate) -> Tensor:
     return outside
 
 
-def _has_reference(fitted: Estimate) -> Tensor:
+def _metabolites(model: SpectralModel, x: Tensor) -> Tensor:
+    """Their fitted spectrum, phased: complex [spectrum, point]."""
+    band, count = model.band, len(model.metabolites)
+    signal = model.signal(x, band.time_s)
+    amplitudes = signal.amplitudes * (torch.arange(len(model.fids), device=x.device) < count)
+    coarse = synthesize(model.coarse, band.time_s, replace(signal, amplitudes=amplitudes))
+    return band.phased(band.coarse_spectrum(coarse))
+
+
+def _has_reference(fitted: Estimate, sds: float = _REFERENCE_DETECTED) -> Tensor:
     if REFERENCE not in fitted.names:
         return torch.zeros_like(fitted.ratios.value[:, 0], dtype=torch.bool)
     reference = fitted.select([REFERENCE]).concentrations
-    return (reference.value > _REFERENCE_DETECTED * (reference.high - reference.value) / Z95)[:, 0]
+    return (reference.value > sds * (reference.high - reference.value) / Z95)[:, 0]
 
 
 def _linewidth_hz(model: SpectralModel, x: Tensor) -> Tensor:

@@ -29,6 +29,8 @@ _EQUALLY_GOOD = 1.1
 # unless another leaves a residual variance that is smaller by this factor.
 _EXPECTED_PPM = 0.08
 _FAR_BETTER = 2.0
+# A fit is given up if it leaves this many times the first one's variance after these steps.
+_HOPELESS, _ROUGH_STEPS, _TRIAL_STEPS = 3.0, 3, 2
 
 
 class SecondSearch:
@@ -76,7 +78,7 @@ class SecondSearch:
             return again, tied
 
         owners = rows[tried.nonzero()[:, 0]]
-        fits = self._fit(fid[owners], found, tried)
+        fits = self._fit(fid[owners], found, tried, state[owners])
         for row in owners.unique().tolist():
             own = (owners == row).nonzero()[:, 0]
             first, others = state[row : row + 1], fits[own]
@@ -95,13 +97,16 @@ class SecondSearch:
     def _search(self) -> ReferenceSearch:
         return ReferenceSearch(self._basis, second=True).to(self._device)
 
-    def _fit(self, fid: Tensor, found: Reference, tried: Tensor) -> FitState:
+    def _fit(self, fid: Tensor, found: Reference, tried: Tensor, first: FitState) -> FitState:
+        """A fit from a wrong match never converges, so only those that promise are finished."""
         fitter, model = self._fitter, self._fitter.model
         state = fitter.blank(fid, found.shift_hz[tried])
         model.part(state.parameters, "phase_rad")[:, 0] = found.phase_rad[tried]
         lorentz_hz = found.linewidth_hz[tried] - model.basis_linewidth_hz
         model.part(state.parameters, "lorentz_hz")[:, 0] = lorentz_hz
-        return fitter.refine(state, fitter.settings.max_steps)
+        state = fitter.ended(fitter.advance(fitter.rough(state, _ROUGH_STEPS), _TRIAL_STEPS))
+        hopeless = _variance(state, first) > _HOPELESS * _variance(first, first)
+        return fitter.refine(state, torch.where(hopeless, 0, fitter.settings.max_steps))
 
     def _ppm(self, state: FitState) -> Tensor:
         """The whole shift [spectrum] that a fit found."""
@@ -110,7 +115,7 @@ class SecondSearch:
 
 
 def _variance(state: FitState, first: FitState) -> Tensor:
-    """The residual variances of one spectrum's fits, in the unit of its first one."""
+    """The residual variances of fits, in the unit of their spectrum's first one."""
     return (state.misfit * (state.unit / first.unit).square()).nan_to_num(torch.inf)
 
 

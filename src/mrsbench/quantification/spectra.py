@@ -1,7 +1,8 @@
-"""Quantifying clean FIDs: always the fit, and then a network if there is one."""
+"""Quantifying clean FIDs: a fit corrects and judges them, and a network may give the numbers."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, is_dataclass, replace
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -17,11 +18,19 @@ from mrsbench.physics.basis import Basis
 from mrsbench.physics.macromolecules import table_for
 from mrsbench.physics.measures import noise_sd
 from mrsbench.physics.resampling import resample
-from mrsbench.quantification.quality import Quality, assess_fit, is_lone, outside_training
+from mrsbench.quantification.quality import (
+    Quality,
+    assess_fit,
+    is_lone,
+    is_plain,
+    outside_training,
+)
 from mrsbench.quantification.scan_basis import Scope
 from mrsbench.quantification.second_search import SecondSearch
 from mrsbench.simulation.protocol import Task
 from mrsbench.simulation.ranges import seeded
+
+T = TypeVar("T")
 
 # The metabolites' signal, as a multiple of a typical brain's, that water scaling may give.
 _POSSIBLE_SIZE = (0.02, 20)
@@ -103,7 +112,36 @@ class Quantifier:
             mm_per_unit: [spectrum], the concentration that an amplitude of 1 stands for.
             at_known_shift: The peaks are known to lie where they do at body temperature.
         """
-        model, state = self.fitter.model, self.fit(fid)
+        return self._searched_again(fid, self.fit(fid), mm_per_unit, at_known_shift)
+
+    @torch.no_grad()
+    def screened(
+        self, fid: Tensor, mm_per_unit: Tensor | None = None, at_known_shift: bool = False
+    ) -> Fitted:
+        """As `fitted`, but with no more of a fit than `measured` needs.
+
+        A network needs only aligned spectra and their flags. A rough fit gives both for a plain
+        brain spectrum within the network's training. Only the others are fitted in full.
+        """
+        fitter, network = self.fitter, self.network
+        if network is None or not network.task.knows_sequence(self.acquisition):
+            return self.fitted(fid, mm_per_unit, at_known_shift)
+        state = fitter.ended(fitter.rough(fitter.start(fid)))
+        rough = self._judged(fid, state, mm_per_unit)
+        plain = is_plain(fitter.model, state, rough.quality, rough.estimate)
+        plain &= ~outside_training(network.task, rough.quality, rough.estimate)
+        if plain.all():
+            return rough
+        rows = (~plain).nonzero()[:, 0]
+        state = fitter.refine(state[rows], fitter.settings.max_steps)
+        scales = None if mm_per_unit is None else mm_per_unit[rows]
+        full = self._searched_again(fid[rows], state, scales, at_known_shift)
+        return _with_rows(rough, rows, full)
+
+    def _searched_again(
+        self, fid: Tensor, state: FitState, mm_per_unit: Tensor | None, at_known_shift: bool
+    ) -> Fitted:
+        model = self.fitter.model
         fitted = self._judged(fid, state, mm_per_unit)
         flags, lone = fitted.quality.flags, is_lone(model, state)
         # Lipids mark living tissue, and so tell its temperature.
@@ -119,7 +157,7 @@ class Quantifier:
         return fitted
 
     def __call__(self, fid: Tensor, mm_per_unit: Tensor | None = None) -> Measured:
-        return self.measured(self.fitted(fid, mm_per_unit))
+        return self.measured(self.screened(fid, mm_per_unit))
 
     def measured(self, fitted: Fitted) -> Measured:
         """The numbers that may be reported: the network's if there is one, and else the fit's."""
@@ -160,6 +198,18 @@ def require_same_field(model: Estimator, acquisition: Acquisition) -> None:
             f"MHz) and the scan is at {acquisition.field_tesla:.1f} T, where multiplets have other "
             "shapes; use a model for that field, or --model fit"
         )
+
+
+def _with_rows(whole: T, rows: Tensor, part: T) -> T:
+    """`whole` with `part` in its `rows`, for a tensor, or dataclasses and dicts of tensors."""
+    result: Any = whole
+    if isinstance(whole, Tensor) and isinstance(part, Tensor):
+        result = whole.index_put((rows,), part)
+    elif isinstance(whole, dict) and isinstance(part, dict):
+        result = {key: _with_rows(value, rows, part[key]) for key, value in whole.items()}
+    elif is_dataclass(whole):
+        result = type(whole)(**_with_rows(vars(whole), rows, vars(part)))
+    return cast(T, result)
 
 
 def _covering(network: Estimate, fit: Estimate, rows: Tensor) -> Estimate:

@@ -36,11 +36,16 @@ def test_it_serves_another_grid_and_basis_without_the_full_fit(hybrid, brain, mo
     assert 1e5 * found.concentrations.value[0] == pytest.approx([6.3, 8.5, 13], rel=0.08)
 
 
-def test_the_full_fit_takes_over_from_a_useless_network(hybrid, brain):
+@pytest.mark.parametrize("error", [-60, -20, 20, 60])
+def test_a_useless_network_does_not_change_the_answer(hybrid, brain, error):
     with torch.no_grad():
-        hybrid.net.head.bias[:5] += 20
-    fid = brain.fid()[None]
-    assert torch.equal(hybrid.solve(hybrid.fitter, fid).parameters, hybrid.fitter(fid).parameters)
+        hybrid.net.head.bias[:5] += error
+    fid, fitter = brain.fid()[None], hybrid.fitter
+    found, fitted = (
+        estimate_of(fitter, state).select(["tNAA", "tCr", "tCho", "Glx"]).concentrations.value
+        for state in (hybrid.solve(fitter, fid), fitter(fid))
+    )
+    assert torch.allclose(found, fitted, rtol=0.02)
 
 
 def test_lactate_beyond_the_training_range_is_found_as_by_the_fit(hybrid, brain):

@@ -24,8 +24,11 @@ _CLEAR_SIGNAL = 6
 # An amplitude's prior yields step by step. Once it has widened by this factor, as for the lactate
 # of a tumour, the steps go on until they converge.
 _UNUSUAL = 1.5
-# A last step of this squared length in SDs tells of a bad start, so the full fit takes over.
-_FAR_OFF = 600
+# For a spectrum with a poor residual.
+_MORE_STEPS = 1
+# A last step of this squared length in SDs, or a residual of this many times the noise, may tell of
+# a bad start, so the fit starts again without the network.
+_FAR_OFF, _ASTRAY = 600, 1.4
 # What a network output of 1 stands for: a phase, a delay in units of 1 / frequency_mhz, and a shift
 # as a share of the linewidth. Each is about the error of the reference search.
 _PHASE_RAD, _DELAY, _SHIFT_SHARE = 0.1, 0.003, 0.1
@@ -36,7 +39,7 @@ _LOG_WIDTH_OFFSET, _GAUSS_OFFSET, _AMPLITUDE_OFFSET = 3, -1, 0.5
 
 @dataclass(frozen=True)
 class HybridSettings:
-    """The full fit takes over where `steps` leave more than `poor_residual` times the noise."""
+    """A spectrum gets a step more than `steps` if it is left with `poor_residual` times the noise."""
 
     net: GatedMlpLayout
     steps: PositiveInt
@@ -84,23 +87,19 @@ class Hybrid(Fit):
     @torch.no_grad()
     def solve(self, fitter: Fitter, fid: Tensor) -> FitState:
         state = self.propose(fid) if fitter is self.fitter else self._propose_for(fitter, fid)
-        state = fitter.refine(state, self.settings.steps)
-        far_off = state.step_length > _FAR_OFF
-        surprise = fitter.model.amplitudes(state.variance_factors).amax(1)
-        unusual = ((surprise > _UNUSUAL) & ~far_off).nonzero()[:, 0]
-        state[unusual] = fitter.refine(state[unusual], fitter.settings.max_steps)
-        poor = (far_off | self.stays_poor(fitter, state, fid)).nonzero()[:, 0]
-        if len(poor):
-            state[poor] = fitter(fid[poor])
-        return state
-
-    def stays_poor(self, fitter: Fitter, state: FitState, fid: Tensor) -> Tensor:
+        state = fitter.advance(fitter.rough(state, 1), self.settings.steps - 1)
         acquisition = fitter.model.acquisition
-        residual = fitter.model.residual(state.parameters, state.spectrum)
-        variance = as_real(residual).square().mean(1) / fitter.band.counted_share / fitter.band.kept
         noise = noise_sd(fid / state.unit[:, None], acquisition).square() / acquisition.points
+        poor = ~(state.misfit <= self.settings.poor_residual**2 * noise)
+        unusual = fitter.model.amplitudes(state.variance_factors).amax(1) > _UNUSUAL
+        steps = torch.where(unusual, fitter.settings.max_steps, 1 + _MORE_STEPS * poor)
+        state = fitter.refine(state, steps)
         clear = fitter.model.significance(state.parameters, state.covariance) > _CLEAR_SIGNAL
-        return ~(clear & (variance <= self.settings.poor_residual**2 * noise))
+        near = (state.step_length < _FAR_OFF) & (state.misfit < _ASTRAY**2 * noise)
+        astray = (~(clear & near)).nonzero()[:, 0]
+        if len(astray):
+            state[astray] = fitter(fid[astray])
+        return state
 
     def _propose_for(self, fitter: Fitter, fid: Tensor) -> FitState:
         """For a scan with its own grid and basis."""
