@@ -1,8 +1,10 @@
 """Conversion between plain data (YAML, JSON) and the frozen dataclasses that hold settings."""
 
 import copy
+import difflib
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeVar
+from dataclasses import fields, is_dataclass
+from typing import Any, TypeVar, get_args
 
 from pydantic import TypeAdapter, ValidationError
 
@@ -16,7 +18,7 @@ def parse(kind: type[T], data: Any, where: str) -> T:
     try:
         return TypeAdapter(kind).validate_python(data, extra="forbid")
     except ValidationError as error:
-        raise InputError("; ".join(_describe(e, where) for e in error.errors())) from None
+        raise InputError("; ".join(_describe(e, kind, where) for e in error.errors())) from None
 
 
 def dump(settings: Any) -> Any:
@@ -74,6 +76,20 @@ def nested(flat: Mapping[str, Any]) -> dict[str, Any]:
     return config
 
 
+def keys_at(kind: Any, location: Sequence[str | int]) -> list[str]:
+    """The keys that the settings `kind` take at `location`, whose indices are passed over."""
+    for step in location:
+        kind = _field_types(kind).get(str(step), kind)
+    return list(_field_types(kind))
+
+
+def _field_types(kind: Any) -> dict[str, Any]:
+    """Of a dataclass, or of those inside a union, list or mapping."""
+    if isinstance(kind, type) and is_dataclass(kind):
+        return {field.name: field.type for field in fields(kind)}
+    return {name: own for part in get_args(kind) for name, own in _field_types(part).items()}
+
+
 def _at(data: Any, location: Sequence[str | int]) -> Any:
     """The part of `data` at a pydantic location, whose tags of unions are passed over."""
     for step in location:
@@ -90,10 +106,12 @@ def _merged(base: Any, changes: Any) -> Any:
     return {**base, **{key: _merged(base.get(key), value) for key, value in changes.items()}}
 
 
-def _describe(error: Mapping[str, Any], where: str) -> str:
+def _describe(error: Mapping[str, Any], kind: type, where: str) -> str:
     key = ".".join([where, *map(str, error["loc"])])
     if error["type"] == "unexpected_keyword_argument":
-        return f"{key} is not a known key"
+        *parents, unknown = error["loc"]
+        close = difflib.get_close_matches(str(unknown), keys_at(kind, parents), 1, cutoff=0.7)
+        return f"{key} is not a known key" + "".join(f" (did you mean {own}?)" for own in close)
     if error["type"] == "missing":
         return f"{key} is missing"
     message = error["msg"].removeprefix("Value error, ")

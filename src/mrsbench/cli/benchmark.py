@@ -51,11 +51,13 @@ def main(arguments: list[str]) -> None:
     keys["scans"] = keys["scans"] | paths if paths else None
     keys["independent"]["path"] = sources or keys["independent"]["path"]
     settings = parse(BoardSettings, {k: keys[k] for k in _OWN_KEYS - {"models"}}, "benchmark")
-    board = Board(settings, data.task, Memory(out / "memory"))
     if not any(argument.startswith("data=") for argument in for_training):
         for_training.insert(0, f"data={data.settings.name}")
     runs = BenchmarkRuns(out / "runs", data.task, for_training)
-    entrants, refused = runs.gather(parse(list[str], keys["models"], "models"))
+    models = parse(list[str], keys["models"], "models")
+    runs.check(models)
+    board = Board(settings, data.task, Memory(out / "memory"))
+    entrants, refused = runs.gather(models)
 
     results = []
     for track in board.tracks:

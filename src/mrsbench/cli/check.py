@@ -21,6 +21,7 @@ from pathlib import Path
 from omegaconf import DictConfig
 
 from mrsbench.cli.config import CONFIG_DIR, answer_help, build, compose, config_errors
+from mrsbench.cli.unread import TRAIN_KEYS, refuse_unread
 from mrsbench.errors import InputError
 from mrsbench.extensions import make_importable
 
@@ -82,6 +83,7 @@ def _config(model: str, overrides: Sequence[str]) -> DictConfig:
     from mrsbench.training.rehearsal import STEPS
 
     config = compose("train", [f"model={model}", *_OWN_DATA.get(model, ()), *overrides])
+    refuse_unread(config, overrides, TRAIN_KEYS)
     config.trainer.max_epochs = 1
     config.data.validation_size = _VALIDATION_SPECTRA
     if isinstance(config.data.batch_size, int):

@@ -1,5 +1,6 @@
 """From Hydra's configs to our objects. No DictConfig goes further than this package."""
 
+import difflib
 import errno
 import re
 import sys
@@ -13,6 +14,7 @@ from hydra.errors import HydraException, InstantiationException, MissingConfigEx
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
+from mrsbench.cli.suggestions import no_such_key
 from mrsbench.errors import InputError
 from mrsbench.schema import parse
 from mrsbench.targets import current_target
@@ -100,26 +102,42 @@ def take_path(overrides: list[str], key: str) -> Path | None:
 
 
 @contextmanager
-def config_errors() -> Iterator[None]:
-    """Turn Hydra's and OmegaConf's complaints into InputError."""
+def config_errors(*own_keys: str) -> Iterator[None]:
+    """Turn Hydra's and OmegaConf's complaints into InputError.
+
+    `own_keys` are those that the command takes besides its config's, for suggestions.
+    """
     try:
         yield
     except MissingConfigException as error:
-        if error.options:
-            options = ", ".join(name for name in error.options if not name.startswith("_"))
-            raise InputError(
-                f"there is no {error.missing_cfg_file}; choose from {options}"
-            ) from None
-        raise InputError(str(error).split("\n\nConfig search path")[0]) from None
+        raise InputError(_no_such_config(error)) from None
     except MissingMandatoryValue as error:
         raise InputError(f"{error.full_key} is needed; add {error.full_key}=...") from None
     except InstantiationException as error:
         raise InputError(f"{error.__cause__ or error}") from None
     except (HydraException, OmegaConfBaseException) as error:
-        message = re.sub(r".*InputError raised while [^:]*: ", "", str(error).split("\n")[0])
-        if "To append to your config" in str(error):
-            message += " There is no such key; mrsbench train --cfg job lists the keys."
-        raise InputError(message) from None
+        raise InputError(_complaint(error, own_keys)) from None
+
+
+def _no_such_config(error: MissingConfigException) -> str:
+    if not error.options:
+        return str(error).split("\n\nConfig search path")[0]
+    options = [name for name in error.options if not name.startswith("_")]
+    typed = str(error.missing_cfg_file).rpartition("/")[2]
+    guess = "".join(f" (did you mean {n}?)" for n in difflib.get_close_matches(typed, options, 1))
+    return f"there is no {error.missing_cfg_file}{guess}; choose from {', '.join(options)}"
+
+
+def _complaint(error: Exception, own_keys: Sequence[str]) -> str:
+    text, node = str(error), getattr(error.__cause__, "parent_node", None)
+    if overridden := re.match(r"Could not override '(.*?)'", text):
+        if "To append to your config" in text and node is not None:
+            return no_such_key(overridden[1], node._get_root(), own_keys)
+        if "No match in the defaults list" in text:
+            return f"{overridden[1]}= does not apply to this command, model or data; leave it out"
+    if added := re.match(r"Multiple values for (\S+)\.|.*An item is already at '(.*?)'", text):
+        return f"{added[1] or added[2]} is set already; change it without a leading +"
+    return re.sub(r".*InputError raised while [^:]*: ", "", text.split("\n")[0])
 
 
 def is_unwritable(error: BaseException | None) -> bool:

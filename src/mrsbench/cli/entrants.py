@@ -9,10 +9,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from mrsbench.cli.config import compose, config_errors
+from mrsbench.cli.unread import TRAIN_KEYS, refuse_unread
 from mrsbench.estimators.base import load_estimator
 from mrsbench.estimators.devices import choose_device
 from mrsbench.evaluation.assessment import require_same_acquisition
-from mrsbench.evaluation.leaderboard.board import Entrant
+from mrsbench.evaluation.leaderboard.board import BoardSettings, Entrant
 from mrsbench.io.models import MODEL_FILE
 from mrsbench.simulation.protocol import Task
 from mrsbench.training.folder import TIMING_FILE
@@ -27,14 +28,18 @@ class BenchmarkRuns:
         self.task, self.overrides = task, overrides
         self._folder = folder / hashlib.sha256(repr(sorted(overrides)).encode()).hexdigest()[:8]
 
+    def check(self, models: Sequence[str]) -> None:
+        """Refuse a mistaken name or key, also if no model is left to train with it."""
+        choices = [[f"model={name}"] for name in models if name.isidentifier()]
+        with config_errors("models", "out", *BoardSettings.__dataclass_fields__):
+            for choice in choices or [[]]:
+                config = compose("train", [*choice, *self.overrides])
+                refuse_unread(config, self.overrides, TRAIN_KEYS)
+
     def gather(self, models: Sequence[str]) -> tuple[list[Entrant], list[str]]:
         """The entrants, and a line for each model that could not be trained."""
-        # Every mistake shows before the first training starts.
+        # A run that cannot be loaded shows before the first training starts.
         given = {name: self._load(Path(name)) for name in models if not name.isidentifier()}
-        with config_errors():
-            for name in models:
-                if name not in given:
-                    compose("train", [f"model={name}", *self.overrides])
         entrants: list[Entrant] = []
         refused = []
         for name in models:

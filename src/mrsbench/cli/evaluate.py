@@ -34,6 +34,7 @@ from mrsbench.cli.config import (
     plain,
     take_path,
 )
+from mrsbench.cli.unread import refuse_unread
 from mrsbench.errors import InputError
 from mrsbench.estimators.base import Estimator, load_estimator
 from mrsbench.estimators.devices import choose_device
@@ -49,6 +50,7 @@ from mrsbench.targets import current_target
 
 # Where results go when there is no run folder to hold them.
 _OUTPUTS = Path("outputs")
+_KEYS = ("run", "data", "study", "scan", "out")
 _NEEDS_RUN = "run is needed; add run=RUN_DIR, or a shipped model as in run=posterior"
 
 
@@ -63,8 +65,9 @@ def main(arguments: list[str]) -> None:
             raise InputError(_NEEDS_RUN)
         data_config = _trained_data(folder) if folder else _simulated_data(models[0])
         ConfigStore.instance().store("trained", data_config, group="data")
-    with config_errors():
+    with config_errors(*_KEYS):
         config = compose("evaluate", arguments)
+        refuse_unread(config, arguments, _KEYS)
         study = build(config.study, "study") if "study" in config else None
         _check_inputs(study, runs, scans)
         resolved = OmegaConf.to_yaml(plain(config))

@@ -19,6 +19,7 @@ from pydantic import NonNegativeInt, PositiveInt
 
 from mrsbench.cli.config import build, config_errors, is_unwritable, plain, write_errors
 from mrsbench.cli.resuming import continued
+from mrsbench.cli.unread import check_run
 from mrsbench.errors import InputError
 from mrsbench.extensions import make_importable
 from mrsbench.schema import parse
@@ -60,8 +61,8 @@ def job(config: DictConfig, command: str) -> Finished:
         print(f"Run {path.name}: {' '.join(context.overrides.task)}", flush=True)
     try:
         with config_errors(), write_errors():
-            if context.runtime.choices.get("search") and not in_sweep:
-                raise InputError("search= runs many trials; add -m")
+            if not in_sweep:
+                check_run(config, context, path)
             folder = RunFolder(path, plain(config), command)
             config, folder = continued(config, folder, context.overrides.task)
             val_loss = _train(config, folder, in_sweep, trial)

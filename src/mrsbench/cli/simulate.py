@@ -13,6 +13,7 @@ from collections.abc import Iterable
 from pydantic import NonNegativeInt, PositiveInt
 
 from mrsbench.cli.config import answer_help, build, compose, config_errors, take_path
+from mrsbench.cli.unread import refuse_unread
 from mrsbench.errors import InputError
 from mrsbench.io.simulated import write_simulated, write_volume
 from mrsbench.reports.terminal import progress
@@ -28,8 +29,9 @@ def main(arguments: list[str]) -> None:
     out = take_path(arguments, "out")
     if out is None:
         raise InputError("out is needed; add out=FILE.h5 or out=FILE.nii.gz")
-    with config_errors():
+    with config_errors("out"):
         config = compose("simulate", arguments)
+        refuse_unread(config, arguments, ["data", "count", "shape", "seed", "out"])
         if (config.count is None) == (config.shape is None):
             raise InputError("give either count=N for spectra, or shape=[X,Y,Z] for a volume")
         shape = None if config.shape is None else _shape(config.shape)

@@ -12,10 +12,15 @@ from omegaconf import DictConfig
 
 from mrsbench.cli.config import CONFIG_DIR, config_errors, write_errors
 from mrsbench.cli.overrides import with_experiment_file
+from mrsbench.cli.train_help import GROUPS, help_page
 from mrsbench.errors import InputError
 
 
 def main(arguments: list[str]) -> None:
+    if {"-h", "--help"} & set(arguments):
+        print(help_page())
+        sys.exit(0)
+    arguments = ["--help" if argument == "--help-all" else argument for argument in arguments]
     command = shlex.join(["mrsbench", "train", *map(_without_password, arguments)])
 
     refusals: list[InputError] = []
@@ -33,7 +38,7 @@ def main(arguments: list[str]) -> None:
 
     # Hydra would print other errors in its own way and exit with status 1.
     os.environ["HYDRA_FULL_ERROR"] = "1"
-    with config_errors(), write_errors():
+    with config_errors(*GROUPS), write_errors():
         sys.argv = [sys.argv[0], *map(with_experiment_file, arguments)]
         hydra.main(str(CONFIG_DIR), "train", version_base="1.3")(train)()
     if refusals:

@@ -157,7 +157,7 @@ def test_tasks_that_would_not_be_one_run_are_refused(
         (["trainer.strategy=fsdp"], "use auto or ddp"),
         (["trainer.precision=16-true"], "bf16-mixed"),
         (["trainer=ddp_cpu", "trainer.num_nodes=2"], "hydra/launcher=slurm"),
-        (["+trainer.nothing=1"], "'nothing'"),
+        (["+trainer.nothing=1"], "trainer.nothing: there is no such key"),
     ],
 )
 def test_unusable_trainers_are_refused(tmp_path, refused, arguments, message):

@@ -49,6 +49,15 @@ class Space:
         ]
         return list(map(list, itertools.product(*axes)))
 
+    def first_job(self) -> list[str]:
+        """The overrides of the job in which each swept key has its first value."""
+        job = list(self.fixed)
+        for each in self.swept.values():
+            sweep: Any = each.value()
+            values = [sweep.start] if each.is_interval_sweep() else each.sweep_string_iterator()
+            job += [f"{each.get_key_element()}={value}" for value in itertools.islice(values, 1)]
+        return job
+
     def distributions(self) -> dict[str, BaseDistribution]:
         ranges = {}
         for key, override in self.swept.items():

@@ -12,6 +12,7 @@ from mrsbench.cli.job import Finished, describe, print_how_to_continue
 from mrsbench.cli.sweeps.jobs import BEST_FILE, Jobs
 from mrsbench.cli.sweeps.search import search
 from mrsbench.cli.sweeps.space import Space
+from mrsbench.cli.unread import check_sweep
 from mrsbench.errors import InputError
 from mrsbench.io.files import require_writable
 from mrsbench.io.tables import write_csv
@@ -46,6 +47,8 @@ def _sweep(jobs: Jobs, arguments: Sequence[str]) -> None:
     config = jobs.config
     space, refine = Space.of(jobs.settings.params, arguments, jobs.loader), jobs.settings.refine
     is_search = bool(config.hydra.runtime.choices.get("search")) or space.has_intervals()
+    first = jobs.compose(space.first_job())
+    check_sweep(first, jobs.folder, space.swept, is_search and config.folds is None)
     best = best_trials(refine.expanduser(), jobs.settings.refine_trials) if refine else []
     if refine and not is_search:
         raise InputError("hydra.sweeper.refine needs the search= of the earlier search")
