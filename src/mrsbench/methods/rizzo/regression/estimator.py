@@ -42,8 +42,10 @@ class Regression(AmplitudeNetwork):
         return self.form(spectrum)
 
     def amplitudes(self, inputs: Tensor) -> Tensor:
-        if self.form.spectrogram is not None:  # This layout halves the time of 2D convolutions.
-            inputs = inputs.contiguous(memory_format=torch.channels_last)
+        if self.form.spectrogram is not None:
+            # 2D convolutions are faster in this layout. `contiguous` would leave an input of one
+            # channel as it is, and so all the layers after it.
+            inputs = inputs.to(memory_format=torch.channels_last)
         return self.target_scaler.restore(self.net(inputs).float())
 
 
