@@ -1,5 +1,9 @@
+import gc
+import importlib
 import os
+import runpy
 import signal
+import sys
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -18,6 +22,12 @@ from mrsbench.physics.metabolites import brain_metabolites
 from mrsbench.physics.signal import voigt
 
 ROOT = Path(__file__).parents[1]
+STARTUP = ROOT / "tests" / "startup"
+
+sys.path.append(str(STARTUP))
+pytest_plugins = ["shortcuts"]
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(STARTUP), os.getenv("PYTHONPATH")]))
+runpy.run_path(str(STARTUP / "sitecustomize.py"))
 
 settings.register_profile(
     "seeded",
@@ -34,6 +44,10 @@ os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
 # A shell starts background jobs with Ctrl-C ignored, and some tests send it.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # All that is imported by now stays, so the collector need not look at it again.
 
 
 @pytest.fixture(scope="session")
@@ -53,13 +67,15 @@ def _private_cache(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def smoke_run(tmp_path_factory):
+def smoke_run(tmp_path_factory, draw_if_new):
     """`smoke_run("model=bcnn", ...)` is the folder of that run at `debug=smoke`, made once."""
 
     @cache
     def run(*overrides):
         folder = tmp_path_factory.mktemp("run")
-        main(["train", "debug=smoke", *overrides, f"hydra.run.dir={folder}"])
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr("matplotlib.figure.Figure.draw", draw_if_new)
+            main(["train", "debug=smoke", *overrides, f"hydra.run.dir={folder}"])
         return folder
 
     return run
@@ -68,6 +84,8 @@ def smoke_run(tmp_path_factory):
 @pytest.fixture
 def undrawn_pages(monkeypatch):
     """Drawing takes longer than a tiny run. Processes that a test starts still draw."""
+    # Imported later, the loggers would keep the stand-in for good.
+    importlib.import_module("mrsbench.training.tracking")
     monkeypatch.setattr("mrsbench.reports.pages.png", lambda figure: b"")
 
 

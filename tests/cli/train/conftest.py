@@ -13,6 +13,7 @@ from mrsbench.cli.main import main
 
 TOY = Path(__file__).with_name("toy")
 QUICK = ("data=human3t", "logger=csv")
+PRELOADED = ["mrsbench.cli.sweeps.sweep", "alembic.context", "sqlalchemy.orm", "torch._dynamo"]
 
 
 @pytest.fixture(autouse=True)
@@ -61,7 +62,7 @@ class Started:
 def start(tmp_path):
     """`start(folder, ...)` trains in a new process, forked from one that has done the imports."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["mrsbench.cli.sweeps.sweep", "torch._dynamo"])
+    context.set_forkserver_preload(PRELOADED)
     started = []
 
     def run(folder, *arguments, **environment):

@@ -104,6 +104,7 @@ def test_too_few_spectra_are_refused():
         study().run(Bench([Shrinking(data, data.held_out("test"), 1.0)], lambda: data))
 
 
+@pytest.mark.usefixtures("drawn_once")
 def test_the_command_sets_a_run_beside_the_real_fit(smoke_run, tmp_path):
     run = smoke_run("model=unet_isolation", "data=rat94t")
     few = "study.count=9", "study.metabolites=[Glu]"
