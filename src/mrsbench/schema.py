@@ -4,6 +4,7 @@ import copy
 import difflib
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, is_dataclass
+from functools import cache
 from typing import Any, TypeVar, get_args
 
 from pydantic import TypeAdapter, ValidationError
@@ -13,17 +14,23 @@ from mrsbench.errors import InputError
 T = TypeVar("T")
 
 
+@cache
+def _adapter(kind: Any) -> TypeAdapter[Any]:
+    """Building one takes far longer than using it."""
+    return TypeAdapter(kind)
+
+
 def parse(kind: type[T], data: Any, where: str) -> T:
     """Build `kind` from `data`, refusing unknown keys. `where` prefixes the keys in messages."""
     try:
-        return TypeAdapter(kind).validate_python(data, extra="forbid")
+        return _adapter(kind).validate_python(data, extra="forbid")
     except ValidationError as error:
         raise InputError("; ".join(_describe(e, kind, where) for e in error.errors())) from None
 
 
 def dump(settings: Any) -> Any:
     """The JSON-ready form of a dataclass, which `parse` reads back."""
-    return TypeAdapter(type(settings)).dump_python(settings, mode="json")
+    return _adapter(type(settings)).dump_python(settings, mode="json")
 
 
 def changed(settings: T, changes: Mapping[str, Any], where: str) -> T:
@@ -39,7 +46,7 @@ def adapted(kind: type, stored: Mapping[str, Any], today: Mapping[str, Any]) -> 
     """
     settings = copy.deepcopy(dict(stored))
     try:
-        TypeAdapter(kind).validate_python(settings, extra="forbid")
+        _adapter(kind).validate_python(settings, extra="forbid")
     except ValidationError as error:
         for problem in error.errors():
             if problem["type"] not in ("missing", "unexpected_keyword_argument"):
