@@ -73,16 +73,16 @@ def decompose(model: SpectralModel, state: FitState, fid: Tensor, points: int) -
         elements[:, : changes.shape[1]] += changes
     curves = drawn(elements * signal.amplitudes[..., None])
     *metabolites, macromolecules = curves[:, : len(model.metabolites) + 1].unbind(1)
-    weights = x[:, : len(model.background_fids), None]
-    under = drawn(weights * model.background_fids[:, : band.kept])
-    variation, lipids = (
-        under[:, model.priors.slices[name]].sum(1) for name in (MACROMOLECULE_VARIATION, LIPIDS)
-    )
+    background = model.background_fids[:, : band.kept]
+    weights = x[:, : len(background)].to(background.dtype)
+    groups = *(model.priors.slices[name] for name in (MACROMOLECULE_VARIATION, LIPIDS)), slice(None)
+    sums = torch.stack([weights[:, group] @ background[group] for group in groups], dim=1)
+    variation, lipids, under = drawn(sums).unbind(1)
     components = dict(zip(model.metabolites, metabolites, strict=True))
     components |= {MACROMOLECULES: macromolecules + variation, "Lipids": lipids}
-    baseline = under.sum(1) - variation - lipids
+    baseline = under - variation - lipids
 
     shift_hz = state.coarse_shift_hz + model.part(x, "shift_hz")[:, 0]
     data = to_spectrum(fid[:, : band.kept] * voigt(time_s, -shift_hz), points)
     data = (data * model.turn(x, frequency_hz) * undelayed).real
-    return Decomposition(ppm, data, curves.sum(1) + under.sum(1), baseline, components)
+    return Decomposition(ppm, data, curves.sum(1) + under, baseline, components)

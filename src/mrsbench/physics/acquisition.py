@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Annotated, Literal, get_args
 
 import torch
@@ -83,6 +84,7 @@ class Acquisition:
         """The axis of `to_spectrum(fid, points)`."""
         return ppm_axis(points or self.points, self.bandwidth_hz, self.frequency_mhz).float()
 
+    @lru_cache(maxsize=256)  # noqa: B019 (an acquisition is a few numbers)
     def band(self, low_ppm: float, high_ppm: float, points: int | None = None) -> slice:
         """The points of `to_spectrum(fid, points)` that lie between two chemical shifts."""
         start, stop = torch.searchsorted(self.ppm(points), torch.tensor([low_ppm, high_ppm]))

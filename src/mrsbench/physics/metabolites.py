@@ -40,6 +40,7 @@ def singlet_ppm(name: str) -> float:
     return table("metabolites.yaml")["singlets_ppm"][name]
 
 
+@cache
 def parts_of(name: str) -> tuple[str, ...]:
     """The metabolites that a sum adds up, or the name alone if it is no sum."""
     return tuple(table("metabolites.yaml")["sums"].get(name, [name]))

@@ -8,6 +8,7 @@ from mrsbench.quantification.inputs import OpenScan
 from mrsbench.quantification.spectra import Quantifier
 
 _UNKNOWN = "not stated"
+_SOFTWARE = f"mrsbench {version('mrsbench')}"
 
 
 def methods(scan: OpenScan, quantifier: Quantifier, model: Estimator | None) -> dict[str, str]:
@@ -29,7 +30,7 @@ def methods(scan: OpenScan, quantifier: Quantifier, model: Estimator | None) -> 
         "Matrix": " x ".join(map(str, scan.scan.shape)),
         "Voxel size": size,
         "Stored transients, coils": f"{averages}, {coils}",
-        "Software": f"mrsbench {version('mrsbench')}",
+        "Software": _SOFTWARE,
         "Processing": "; ".join(scan.steps()),
         "Method": method,
         **scan.basis_methods,
