@@ -120,12 +120,15 @@ def test_basis_writes_what_quantify_would_simulate(brain, tmp_path, refusal):
 @pytest.mark.parametrize(
     ("code", "absent"),
     [
-        ("import mrsbench.cli.main, mrsbench.cli.quantify", "torch"),
-        ("import mrsbench.quantification.scans, mrsbench.reports.scans", "lightning"),
+        ("import mrsbench.cli.main, mrsbench.cli.quantify", {"torch"}),
+        (
+            "import mrsbench.quantification.job_array, mrsbench.reports.cohort",
+            {"lightning", "matplotlib", "scipy", "submitit"},
+        ),
     ],
 )
 def test_a_start_imports_only_what_it_needs(code, absent):
     run = subprocess.run(
-        [sys.executable, "-c", f"{code}, sys; sys.exit({absent!r} in sys.modules)"]
+        [sys.executable, "-c", f"{code}, sys; sys.exit(bool({absent!r} & set(sys.modules)))"]
     )
     assert run.returncode == 0

@@ -87,19 +87,23 @@ def test_noise_and_other_samples_give_no_numbers(quantify, brain, model):
     assert all({"no_signal", "not_brain", "no_tcr"} & set(flags) for flags in result.flags())
 
 
-def test_each_defect_raises_its_own_flag(quantify, brain):
+@pytest.mark.parametrize(("model", "noise"), [("hybrid", 1), ("posterior", 4)])
+def test_each_defect_raises_its_own_flag(quantify, brain, model, noise):
+    """The network's noise is within its training, where it may do without the full fit."""
     time_s = brain.acquisition.time_s()
     echo = 6 * (-(((time_s - 0.2) / 0.02) ** 2)).exp() * brain.line(2.6).sgn()
     cases = {
-        "lipid": brain.fid() + 300 * brain.line(1.3, 22),
-        "ghost": brain.fid() + echo,
-        "poor_fit": brain.fid() + 12 * brain.line(0.5) + 12 * brain.line(1.7),
-        "no_tcr": brain.fid(Cr=0, PCr=0),
+        "lipid": brain.fid(noise) + 300 * brain.line(1.3, 22),
+        "ghost": brain.fid(noise) + echo,
+        "poor_fit": brain.fid(noise) + 12 * brain.line(0.5) + 12 * brain.line(1.7),
+        "no_tcr": brain.fid(noise, Cr=0, PCr=0),
         "low_snr": brain.fid(36),
-        "broad_lines": brain.fid(0) * brain.line(width_hz=10) + brain.noise(1.0),
-        "empty": brain.fid() * torch.nan,
+        "broad_lines": brain.fid(0) * brain.line(width_hz=10) + brain.noise(noise),
+        "empty": brain.fid(noise) * torch.nan,
     }
-    *flags, healthy = quantify(torch.stack([*cases.values(), brain.fid()])).flags()
+    *flags, healthy = quantify(
+        torch.stack([*cases.values(), brain.fid(noise)]), model=model
+    ).flags()
     assert [name for name, raised in zip(cases, flags, strict=True) if name not in raised] == []
     assert healthy == ()
 

@@ -61,7 +61,7 @@ def test_a_peak_above_water_is_no_mirrored_brain(lab, brain):
     assert "has been flipped" not in " ".join(result.notes)
 
 
-def test_an_assumed_sequence_and_dropped_transients_show_in_the_tables(lab, brain, undrawn_pages):
+def test_an_assumed_sequence_and_dropped_transients_show_in_the_tables(lab, brain):
     fids = brain.fid(0) + brain.noise(2.0, 16)
     fids[3], fids[8:10] = brain.noise(200.0), brain.water()
     scan = lab.scan("a.nii", fids, SequenceName="acc_voxel")

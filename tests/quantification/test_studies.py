@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import replace
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -12,9 +13,10 @@ import torch
 
 from mrsbench import InputError
 from mrsbench.io.scans import read_scan
-from mrsbench.quantification import study
+from mrsbench.quantification import inputs, study
 from mrsbench.quantification.inputs import Options
 from mrsbench.quantification.names import Subjects
+from mrsbench.quantification.resuming import Finished
 from mrsbench.quantification.spectra import Quantifier
 from mrsbench.reports.cohort_figures import Measure
 
@@ -122,7 +124,7 @@ def test_a_subjects_number_is_not_taken_for_a_series_number():
 
 
 def test_an_interrupted_study_goes_on_and_scales_each_subject_by_its_own_water(
-    lab, brain, monkeypatch, capsys, undrawn_pages
+    lab, brain, monkeypatch, capsys
 ):
     for subject, gain in enumerate((1, 1.5, 2, 1), start=1):
         day = {"SpectrometerFrequency": [123.2 + 1e-5 * subject]}
@@ -131,25 +133,28 @@ def test_an_interrupted_study_goes_on_and_scales_each_subject_by_its_own_water(
     water.write_bytes(water.read_bytes()[:2000])
     quantified, fitters = [], []
 
-    def interrupted_once(path, *arguments, run=study.quantify_file):
-        quantified.append(path.name[4])
+    def interrupted_once(source, read=inputs._read):
+        if "svs" in source.name:
+            quantified.append(source.name[4])
         if len(quantified) == 3:
+            quantified.append("|")
             raise KeyboardInterrupt
-        return run(path, *arguments)
+        return read(source)
 
     def counted(*arguments):
         fitters.append(Quantifier(*arguments))
         return fitters[-1]
 
-    monkeypatch.setattr(study, "quantify_file", interrupted_once)
-    monkeypatch.setattr("mrsbench.quantification.inputs.Quantifier", counted)
+    monkeypatch.setattr(inputs, "_read", interrupted_once)
+    monkeypatch.setattr(inputs, "Quantifier", counted)
+    monkeypatch.setattr("mrsbench.quantification.batches._SCANS_A_BATCH", 2)
     with pytest.raises(SystemExit):
-        lab.command(lab.folder / "study")
+        lab.command(lab.folder / "study", "--cores", 1)
     lab.water(f"study/{BIDS.format(2, 'mrsref')}", 1.5)
-    wide = lab.command(lab.folder / "study")["wide"]
+    wide = lab.command(lab.folder / "study", "--cores", 1)["wide"]
 
     # The second is done again as its water changed, and the last without its damaged water.
-    assert "".join(quantified) == "123" + "2344"
+    assert "".join(quantified) == "123|" + "23444"
     assert len(fitters) == 2
     assert "sub-2_svs.nii  water: sub-2_mrsref.nii" in capsys.readouterr().out
     assert [(row["subject"], row["flags"]) for row in wide[2:]] == [
@@ -165,7 +170,59 @@ def test_an_interrupted_study_goes_on_and_scales_each_subject_by_its_own_water(
     assert len(links) == 4
 
 
-def test_a_series_gives_a_row_a_block_and_its_spectra_on_request(lab, brain, undrawn_pages):
+def test_scans_in_one_batch_give_what_they_give_alone_and_a_bad_one_costs_no_other(
+    lab, brain, monkeypatch, capsys
+):
+    later = brain.on(te_ms=35)
+    lipid = 300 * brain.line(1.3, 22)
+    scans = [
+        lab.scan("study/a.nii", 1e-6 * brain.fid(NAA=5)),
+        lab.scan("study/b.nii", later.fid(8, seed=1), brain=later),
+        lab.scan("study/c.nii", (brain.fid(4, seed=2) + lipid).conj().resolve_conj()),
+        lab.scan("study/d.nii", 1e6 * brain.fid(20, seed=3)),
+        lab.scan("study/e.nii", brain.noise(1.0)),
+    ]
+    alone = [row for scan in scans for row in lab.quantify(scan).rows()]
+    sizes = []
+
+    def counted(self, fid, *arguments, fitted=Quantifier.fitted):
+        sizes.append(len(fid))
+        if fid.abs().max() > 1e12:
+            raise torch.linalg.LinAlgError
+        return fitted(self, fid, *arguments)
+
+    def assert_as_alone(rows):
+        assert [row["flags"] for row in rows] == [row[-1] for row in alone]
+        for place, column in enumerate(("ratio_tcr", "ratio_tcr_low", "ratio_tcr_high"), start=3):
+            found = [float(row[column] or "nan") for row in rows]
+            assert found == pytest.approx([row[place] for row in alone], abs=2e-3, nan_ok=True)
+
+    monkeypatch.setattr(Quantifier, "fitted", counted)
+    assert_as_alone(lab.command(lab.folder / "study", "--cores", 1)["results"])
+    assert max(sizes) == 4
+
+    lab.scan("study/f.nii", 1e13 * brain.fid())
+    *others, bad = lab.command(lab.folder / "study", "--cores", 1, out="again")["results"]
+    assert_as_alone(others)
+    assert bad["flags"] == "unreadable"
+    assert "f.nii caused an unexpected" in capsys.readouterr().err
+
+
+def test_a_stored_result_that_is_damaged_or_holds_code_is_not_used(lab, brain):
+    job = study.Job(lab.scan("a.nii", brain.fid()), Options())
+    finished, result = Finished(lab.folder / "out", None), lab.quantify(job.path)
+    finished.add(job, result)
+    assert repr(list(finished.among([job])[job].rows())) == repr(list(result.rows()))
+    (file,) = finished.folder.iterdir()
+    content = bytearray(file.read_bytes())
+    content[len(content) // 2] ^= 1
+    file.write_bytes(content)
+    assert finished.among([job]) == {}
+    finished.add(job, replace(result, notes=(print,)))
+    assert finished.among([job]) == {}
+
+
+def test_a_series_gives_a_row_a_block_and_its_spectra_on_request(lab, brain):
     glutamate = [10, 10, 12, 12, 10, 10, 12, 12, 10]
     fids = torch.stack([brain.fid(0.3, ppm=4.7, seed=i, Glu=mm) for i, mm in enumerate(glutamate)])
     scan = lab.scan("a.nii", 1000 * fids)
@@ -187,7 +244,7 @@ def test_a_series_gives_a_row_a_block_and_its_spectra_on_request(lab, brain, und
         lab.quantify(scan, block=10)
 
 
-def test_a_volume_of_blocks_gives_maps_and_curves_with_further_axes(lab, brain, undrawn_pages):
+def test_a_volume_of_blocks_gives_maps_and_curves_with_further_axes(lab, brain):
     fids = torch.stack([brain.fid(NAA=mm, NAAG=0) for mm in (4, 6, 8, 10)])
     lab.command(lab.scan("a.nii", fids, (2, 1, 1)), "--block", 1, "--save-spectra")
     ratios = nibabel.load(lab.folder / "out/maps/ratio_tcr/tNAA.nii.gz").get_fdata()

@@ -6,10 +6,12 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from mrsbench.cli.process import starting_quickly
 from mrsbench.errors import InputError
 
 if TYPE_CHECKING:
     from mrsbench.quantification.inputs import Options
+    from mrsbench.quantification.job_array import JobArray
     from mrsbench.quantification.models import ModelChoice
     from mrsbench.quantification.result import Failure, Result
     from mrsbench.quantification.resuming import Finished
@@ -20,9 +22,16 @@ _REPORT_FILE = "report.html"
 
 def main(arguments: list[str]) -> None:
     flags = _parser().parse_args(arguments)
+    with starting_quickly():
+        import mrsbench.quantification.job_array
+        import mrsbench.reports.cohort  # noqa: F401
+    _run(flags)
 
+
+def _run(flags: argparse.Namespace) -> None:
     from mrsbench.io.files import require_new, require_writable, staged
     from mrsbench.quantification import writing
+    from mrsbench.quantification.machine import choose_cores
     from mrsbench.quantification.models import ModelChoice
     from mrsbench.quantification.result import Failure, Result
     from mrsbench.quantification.resuming import Finished
@@ -36,9 +45,9 @@ def main(arguments: list[str]) -> None:
             require_new(flags.out / name, "remove it or choose another --out")
     require_writable(flags.out)
     options, choice = _options(flags), ModelChoice(flags.model)
-    study = plan_study(
-        flags.files, options, flags.subjects, partial(progress, description="Reading")
-    )
+    cores, array = choose_cores(flags.cores), _job_array(flags)
+    reading = partial(progress, description="Reading")
+    study = plan_study(flags.files, options, flags.subjects, reading, cores)
     if len(study.jobs) > 1 or study.jobs[0].options.water != flags.water:
         for line in cohort.pair_lines(study.jobs):
             print(line)
@@ -46,7 +55,7 @@ def main(arguments: list[str]) -> None:
         print(note)
 
     finished = Finished(flags.out, flags.model)
-    outcomes = _quantify(study.jobs, choice, finished)
+    outcomes = _quantify(study.jobs, flags, choice, finished, array)
     results = [outcome for outcome in outcomes if isinstance(outcome, Result)]
     failures = [outcome.reason for outcome in outcomes if isinstance(outcome, Failure)]
     if not results:
@@ -59,7 +68,7 @@ def main(arguments: list[str]) -> None:
             reports.write_report(folder / _REPORT_FILE, results[0])
         else:
             drawing = partial(progress, description="Drawing")
-            cohort.write_report(folder / _REPORT_FILE, outcomes, study.notes, drawing)
+            cohort.write_report(folder / _REPORT_FILE, outcomes, study.notes, drawing, cores)
     finished.discard()
     if len(outcomes) == 1:
         print_table(reports.metabolite_table(results[0]))
@@ -98,7 +107,8 @@ def _options(flags: argparse.Namespace) -> "Options":
         flags.range_ppm,
         flags.gap_ppm,
     )
-    choose_device(flags.device)
+    if flags.array is None:  # A cluster's nodes may have a GPU that this machine lacks.
+        choose_device(flags.device)
     scaling = WaterScaling(
         flags.tissue,
         flags.water_t1_ms,
@@ -124,26 +134,38 @@ def _options(flags: argparse.Namespace) -> "Options":
 
 
 def _quantify(
-    jobs: "list[Job]", choice: "ModelChoice", finished: "Finished"
+    jobs: "list[Job]",
+    flags: argparse.Namespace,
+    choice: "ModelChoice",
+    finished: "Finished",
+    array: "JobArray | None",
 ) -> "list[Result | Failure]":
     """Each job's outcome. Those of a study are kept as they finish, and not made again."""
+    from mrsbench.quantification.batches import Outcomes, Runner, batches_of, without
     from mrsbench.quantification.inputs import Setups
-    from mrsbench.quantification.result import Result
+    from mrsbench.quantification.machine import choose_cores
     from mrsbench.reports.terminal import progress
 
-    setups = Setups()
-    if len(jobs) == 1:
-        return [jobs[0].run(choice, setups, partial(progress, description="Fitting"))]
-    earlier = [finished.get(job) for job in jobs]
-    if count := sum(result is not None for result in earlier):
+    cores, fitting = choose_cores(flags.cores), partial(progress, description="Fitting")
+    if len(jobs) == 1 and array is None:
+        return [jobs[0].run(choice, Setups(), fitting, cores)]
+    outcomes: Outcomes = {**finished.among(jobs)}
+    if count := len(outcomes):
         print(f"Going on after {count} of {len(jobs)} scans, which an earlier run finished.")
-    outcomes: list[Result | Failure] = []
-    for number, (job, result) in enumerate(zip(jobs, earlier, strict=True), start=1):
-        label = f"Scan {number} of {len(jobs)}"
-        outcomes.append(result or job.run(choice, setups, partial(progress, description=label)))
-        if result is None and isinstance(outcomes[-1], Result):
-            finished.add(job, outcomes[-1])
-    return outcomes
+    batches = without(batches_of(jobs), outcomes)
+    if array is None:
+        outcomes |= Runner(choice, finished, cores).run(batches, fitting)
+    else:
+        outcomes |= array.run(batches, flags.model, finished, flags.cores, fitting)
+    return [outcomes[job] for job in jobs]
+
+
+def _job_array(flags: argparse.Namespace) -> "JobArray | None":
+    from mrsbench.quantification.job_array import JobArray
+
+    if flags.array is None and flags.submitit:
+        raise InputError("--submitit is for a job array; add --array N")
+    return None if flags.array is None else JobArray.of(flags.array, flags.submitit)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -177,6 +199,18 @@ def _parser() -> argparse.ArgumentParser:
     add("--block", type=int, metavar="N", help="for a dynamic series: a row for each N transients")
     add("--save-spectra", action="store_true", help="also write processed spectra and their fits")
     add("--device", default="auto", help="auto (a CUDA GPU if one works), cpu, cuda or cuda:N")
+
+    add = parser.add_argument_group("cores and clusters").add_argument
+    add("--cores", type=_count, metavar="N", help="default: all that this process may use")
+    add("--array", type=_count, metavar="N", help="run a study as a SLURM job array of N parts")
+    add(
+        "--submitit",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="KEY=VALUE",
+        help="for each part, such as slurm_partition=cpu cpus_per_task=8 mem_gb=16 timeout_min=60",
+    )
 
     add = parser.add_argument_group("acquisition (a flag overrides the scan's header)").add_argument
     add("--sequence", choices=["press", "steam", "special", "slaser", "fid"])
@@ -247,6 +281,12 @@ def _fraction_or_image(text: str) -> float | Path:
         if not Path(text).is_file():
             raise argparse.ArgumentTypeError(f"{text} is neither a number nor a file") from None
         return Path(text)
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or not int(text):
+        raise argparse.ArgumentTypeError(f"{text} is not a whole number from 1 up")
+    return int(text)
 
 
 def _positive(text: str) -> float:

@@ -21,9 +21,11 @@ from mrsbench.preprocessing.chain import IS_WATER, Clean, Preprocessor, Recipe, 
 from mrsbench.preprocessing.sampling import repair_sampling
 from mrsbench.quantification.geometry import masked_voxels, tissue_fractions
 from mrsbench.quantification.scan_basis import ScanBasis, Scope, scan_basis
+from mrsbench.quantification.screening import Screen
 from mrsbench.quantification.spectra import Quantifier
 from mrsbench.quantification.units import Timing, WaterScaling, typical_tissue, visible_water_mm
 from mrsbench.quantification.water import WaterReference, is_marked_water
+from mrsbench.simulation.basis_cache import at_nominal_frequency
 
 T = TypeVar("T")
 
@@ -32,9 +34,6 @@ _IN_PHANTOMS = ("Ace",)
 _SAMPLES_A_CHUNK = 2**19
 _SPECTRA_FOR_RECIPE = 16
 _FEWEST_POINTS = 64
-# A scanner's frequency differs from day to day in the fifth decimal of its MHz. Rounded, its scans
-# share one basis, and no peak moves by 0.0004 ppm.
-_MHZ_DECIMALS = 2
 _MOST_SETUPS = 24
 _FLIPPED = "The spectrum was stored mirrored, and has been flipped."
 
@@ -115,7 +114,7 @@ class OpenScan:
         self.scan = scan = repair_sampling(_read(source), options.header)
         stated, assumed = acquisition_of(scan, options.header, need_te=not options.basis)
         self.stated_mhz = stated.frequency_mhz
-        self.acquisition = replace(stated, frequency_mhz=round(self.stated_mhz, _MHZ_DECIMALS))
+        self.acquisition = at_nominal_frequency(stated)
         if self.acquisition.points < _FEWEST_POINTS:
             raise InputError(f"a FID of {self.acquisition.points} points is too short to quantify")
         if is_marked_water(path, scan, self.acquisition):
@@ -204,6 +203,13 @@ class OpenScan:
         return self._setups.get(
             (Quantifier, self.basis_key, self.species, scope, model),
             lambda: Quantifier(self.basis, model and model.to(device), device, self.species, scope),
+        )
+
+    def screen(self, quantifier: Quantifier) -> Screen:
+        """What tells the spectra in which `quantifier` would find only noise."""
+        range_ppm = quantifier.fitter.band.low_ppm, quantifier.fitter.band.high_ppm
+        return self._setups.get(
+            (Screen, self.basis_key, range_ppm), lambda: Screen(self.basis, range_ppm, self.device)
         )
 
     def _choose_basis(self) -> ScanBasis:

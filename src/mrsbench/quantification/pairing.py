@@ -6,13 +6,12 @@ A wrong pair gives wrong mmol/L, so a scan whose water is in doubt gets none.
 import json
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from difflib import SequenceMatcher
 from pathlib import Path
 
 import numpy as np
 
-from mrsbench.errors import InputError
 from mrsbench.io.scan import Header, acquisition_of
 from mrsbench.io.scans import companion_water, read_scan
 from mrsbench.io.scans.discovery import identity
@@ -21,9 +20,19 @@ from mrsbench.preprocessing.water_reference import water_dominance
 from mrsbench.quantification.geometry import same_voxel
 from mrsbench.quantification.names import bids_entities, names_water, pairing_key, stem
 from mrsbench.quantification.water import DOMINANCE_BY_HEADER, DOMINANCE_BY_NAME, is_water
+from mrsbench.simulation.basis_cache import at_nominal_frequency
 
 # A scan and its water cannot differ in these BIDS entities.
 _BINDING_ENTITIES = ("sub", "ses", "voi", "nuc")
+
+
+@dataclass(frozen=True)
+class Size:
+    """How much work a file is. `grid` is equal for the scans that may share a basis."""
+
+    spectra: int = 1
+    samples: int = 0
+    grid: str = ""
 
 
 @dataclass(frozen=True)
@@ -42,6 +51,7 @@ class Survey:
     format: str | None = None
     te_ms: float | None = None
     affine: np.ndarray | None = None
+    size: Size = field(default_factory=Size)
 
 
 @dataclass(frozen=True)
@@ -56,8 +66,9 @@ def survey(path: Path, given: Header) -> Survey:
     """Read a file, to see whether it is water. `given` holds what its header may lack."""
     try:
         scan = read_scan(path)
-        dominance = water_dominance(scan.fids, acquisition_of(scan, given, need_te=False)[0])
-    except InputError:
+        acquisition = acquisition_of(scan, given, need_te=False)[0]
+        dominance = water_dominance(scan.fids, acquisition)
+    except Exception:  # It is reported when the file's turn comes, and must not end the study.
         return Survey(path, names_water(path.name))
     in_water_folder = names_water(path.parent.name) and dominance > DOMINANCE_BY_NAME
     return Survey(
@@ -68,6 +79,7 @@ def survey(path: Path, given: Header) -> Survey:
         scan.format,
         scan.header.te_ms,
         scan.affine,
+        Size(len(scan.fids), scan.fids.numel(), repr(at_nominal_frequency(acquisition))),
     )
 
 

@@ -13,6 +13,7 @@ from mrsbench.physics.acquisition import Acquisition, SequenceName
 from mrsbench.physics.macromolecules import Species
 from mrsbench.quantification.in_memory import as_source, is_array
 from mrsbench.quantification.inputs import Options
+from mrsbench.quantification.machine import choose_cores
 from mrsbench.quantification.models import ModelChoice
 from mrsbench.quantification.result import Result
 from mrsbench.quantification.scan_basis import Scope
@@ -46,6 +47,7 @@ def quantify(
     range_ppm: tuple[float, float] | None = None,
     gap_ppm: Sequence[tuple[float, float]] = (),
     device: str = "auto",
+    cores: int | None = None,
 ) -> Result:
     """Quantify one scan, as `mrsbench quantify` does with the flags of the same names.
 
@@ -60,6 +62,8 @@ def quantify(
         acquisition: That of an array, such as `spectra.acquisition` of simulated spectra. Without
             it an array needs `frequency_mhz`, `bandwidth_hz` and `te_ms`, and should have
             `sequence`.
+        cores: How many a scan of many spectra is spread over. None takes all that this process
+            may use, and no more than `torch.get_num_threads()`.
 
     Returns:
         The ratios to tCr, the mmol/L if there is water, and the quality flags of each spectrum.
@@ -92,7 +96,7 @@ def quantify(
     )
     choice = ModelChoice(model)
     with _borrowed(model):
-        return quantify_file(source, choice, options)
+        return quantify_file(source, choice, options, cores=choose_cores(cores))
 
 
 def _check_description(

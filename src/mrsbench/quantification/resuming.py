@@ -3,26 +3,24 @@
 import hashlib
 import pickle
 import shutil
+from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
-
-import torch
 
 from mrsbench.estimators.estimate import Estimate, Interval
 from mrsbench.fitting.decomposition import Decomposition
 from mrsbench.io.files import atomic_path
 from mrsbench.physics.acquisition import Acquisition
 from mrsbench.quantification.curves import Processed
+from mrsbench.quantification.packing import pack, unpack
 from mrsbench.quantification.quality import Quality
 from mrsbench.quantification.result import Result, Transients
 from mrsbench.quantification.study import Job
 
 _FOLDER = ".unfinished"
 # All that a stored result may hold beside tensors and plain values, so that loading runs no code.
-_STORED_TYPES: list[Any] = [
+_STORED_TYPES: list[type] = [
     Acquisition,
     Decomposition,
     Estimate,
@@ -33,7 +31,8 @@ _STORED_TYPES: list[Any] = [
     Transients,
     type(Path()),
 ]
-_DAMAGED = (OSError, EOFError, RuntimeError, ValueError, AttributeError, pickle.UnpicklingError)
+_DAMAGED = (OSError, EOFError, TypeError, ValueError, AttributeError, pickle.UnpicklingError)
+_DIGEST_BYTES = hashlib.sha256().digest_size
 _BESIDE_A_SCAN = (".sdat", ".spar", ".list", ".h2o")
 
 
@@ -44,24 +43,32 @@ class Finished:
     """
 
     def __init__(self, out: Path, model: str | None) -> None:
-        self._folder = out / _FOLDER
+        self.folder = out / _FOLDER
+        self._version = version("mrsbench")
         self._model = model, model and _stamps(Path(model))
 
-    def get(self, job: Job) -> Result | None:
-        """The stored result, or None if there is none or it is damaged."""
-        with suppress(*_DAMAGED), torch.serialization.safe_globals(_STORED_TYPES):
-            result, affine = torch.load(self._file(job), weights_only=True)
-            return replace(result, affine=None if affine is None else affine.numpy())
+    def among(self, jobs: Iterable[Job]) -> dict[Job, Result]:
+        """The stored results of those jobs that have one."""
+        if not self.folder.is_dir():
+            return {}
+        return {job: result for job in jobs if (result := self._get(job))}
+
+    def _get(self, job: Job) -> Result | None:
+        """None if there is no stored result, or if it is damaged."""
+        with suppress(*_DAMAGED), self._file(job).open("rb") as file:
+            digest, packed = file.read(_DIGEST_BYTES), file.read()
+            if digest == hashlib.sha256(packed).digest():
+                return unpack(packed, _STORED_TYPES)
         return None
 
     def add(self, job: Job, result: Result) -> None:
-        affine = None if result.affine is None else torch.tensor(result.affine)
-        with atomic_path(self._file(job)) as scratch, scratch.open("wb") as file:
-            torch.save((replace(result, affine=None), affine), file)
+        packed = pack(result)
+        with atomic_path(self._file(job)) as scratch:
+            scratch.write_bytes(hashlib.sha256(packed).digest() + packed)
 
     def discard(self) -> None:
         """To be called once the study's results are written."""
-        shutil.rmtree(self._folder, ignore_errors=True)
+        shutil.rmtree(self.folder, ignore_errors=True)
 
     def _file(self, job: Job) -> Path:
         options, scaling = job.options, job.options.scaling
@@ -73,8 +80,8 @@ class Finished:
             job.path,
         ]
         stamps = [_stamps(path) for path in given if isinstance(path, Path)]
-        key = repr((version("mrsbench"), self._model, job, stamps))
-        return self._folder / f"{hashlib.sha256(key.encode('utf-8', 'replace')).hexdigest()}.pt"
+        key = repr((self._version, self._model, job, stamps))
+        return self.folder / f"{hashlib.sha256(key.encode('utf-8', 'replace')).hexdigest()}.result"
 
 
 def _stamps(path: Path) -> list[tuple[str, int, int]]:

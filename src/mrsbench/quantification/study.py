@@ -1,42 +1,51 @@
 """Planning a study: which scans there are, and what goes with each."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 from mrsbench.errors import InputError
-from mrsbench.io.scans.discovery import find_scans, identity, passed_over
+from mrsbench.io.scans.discovery import find_scans, identity, passed_over, stored_bytes
 from mrsbench.io.subject_table import SubjectRow, read_subject_table
 from mrsbench.quantification.inputs import Options, Setups
 from mrsbench.quantification.models import ModelChoice
 from mrsbench.quantification.names import Subjects, bids_entities
-from mrsbench.quantification.pairing import pair, same_session, split_waters, survey
+from mrsbench.quantification.pairing import Size, Survey, pair, same_session, split_waters, survey
 from mrsbench.quantification.result import Failure, Result
 from mrsbench.quantification.scans import Progress, quantify_file
+from mrsbench.quantification.workers import LostWorkerError, own_threads, spread
 
 _GIVEN, _IN_TABLE = "--water", "table"
 _MOST_NAMED = 5
+# Reading a vendor's file takes up to so many times its size in memory.
+_MEMORY_OVER_FILE = 6
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Job:
     """One scan to quantify. `water_rule` tells how its water was found, if it has one."""
 
     path: Path
     options: Options
     water_rule: str | None = None
+    size: Size = field(default_factory=Size, repr=False)
 
-    def run(self, choice: ModelChoice, setups: Setups, progress: Progress) -> Result | Failure:
+    def run(
+        self, choice: ModelChoice, setups: Setups, progress: Progress, cores: int = 1
+    ) -> Result | Failure:
         """A water scan that we chose and cannot use does not cost the scan its ratios."""
         try:
-            return quantify_file(self.path, choice, self.options, progress, setups)
+            return quantify_file(self.path, choice, self.options, progress, setups, cores)
+        except LostWorkerError:
+            raise
         except InputError as error:
             reason = error.about(self.path)
         if self.options.water is None or self.water_rule in (_GIVEN, _IN_TABLE):
             return Failure(self.path, reason)
         alone = replace(self, options=replace(self.options, water=None))
-        outcome = alone.run(choice, setups, progress)
+        outcome = alone.run(choice, setups, progress, cores)
         if isinstance(outcome, Failure):
             return outcome
         outcome.quality.flags["water_unusable"] = ~outcome.quality.flags["empty"]
@@ -55,7 +64,8 @@ def plan_study(
     paths: Sequence[Path],
     options: Options,
     table: Path | None = None,
-    progress: Callable[[list[Path]], Iterable[Path]] = iter,
+    progress: Progress = iter,
+    cores: int = 1,
 ) -> Study:
     """Find the scans in `paths`, and give each its water, tissue and mask.
 
@@ -64,6 +74,7 @@ def plan_study(
         options: What holds for all scans. Its water wins over one that is found.
         table: A table of subjects, which wins over `options`.
         progress: Wraps the files while they are read.
+        cores: How many may read at once.
     """
     rows = [] if table is None else read_subject_table(table)
     found = find_scans(paths, without=options.water)
@@ -80,9 +91,12 @@ def plan_study(
     found = [path for path in found if identity(path) not in listed] or found
     jobs = [Job(path, options, _GIVEN if options.water else None) for path in found]
     spare: list[Path] = []
-    if len(found) > 1:
-        jobs, spare = _paired(jobs, paths, progress)
+    files = _surveyed(found, options, progress, cores) if len(found) > 1 else []
+    if files:
+        jobs, spare = _paired(jobs, files, paths)
+    sizes = {file.path: file.size for file in files}
     jobs = _with_shared_water(_with_rows(jobs, rows))
+    jobs = [replace(job, size=sizes.get(job.path, job.size)) for job in jobs]
     used = {job.options.water for job in jobs}
     if spare := [path for path in spare if path not in used]:
         notes.append(f"Water scans that were not used: {_some(spare)}.")
@@ -92,12 +106,18 @@ def plan_study(
     return Study(jobs, notes)
 
 
+def _surveyed(paths: list[Path], options: Options, progress: Progress, cores: int) -> list[Survey]:
+    read = partial(survey, given=options.header)
+    needed_bytes = _MEMORY_OVER_FILE * max(map(stored_bytes, paths))
+    with own_threads(cores), spread(read, paths, cores, needed_bytes) as files:
+        return [file for _, file in zip(progress(paths), files, strict=True)]
+
+
 def _paired(
-    jobs: list[Job], named: Sequence[Path], progress: Callable[[list[Path]], Iterable[Path]]
+    jobs: list[Job], files: Sequence[Survey], named: Sequence[Path]
 ) -> tuple[list[Job], list[Path]]:
     """The jobs of the metabolite scans, each with its water, and the water scans."""
     options = jobs[0].options
-    files = [survey(path, options.header) for path in progress([job.path for job in jobs])]
     scans, waters = split_waters(files)
     pairs = {} if options.water else pair(scans, waters)
     # A water scan that was named and serves no scan is refused in its turn, with the reason.

@@ -1,15 +1,16 @@
 """The tables, maps and spectra that `quantify` writes."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
+import numpy as np
 import torch
 
 from mrsbench.io.images import write_image
 from mrsbench.io.scans.discovery import RESULTS_FILE, SAVED_SPECTRA_FOLDER
 from mrsbench.io.scans.nifti import write_nifti_mrs
-from mrsbench.io.tables import Cell, write_csv
+from mrsbench.io.tables import Block, write_csv_blocks
 from mrsbench.quantification.curves import Processed
 from mrsbench.quantification.names import bids_entities
 from mrsbench.quantification.result import Failure, Result
@@ -21,16 +22,15 @@ OUTPUTS = (RESULTS_FILE, QUALITY_FILE, WIDE_FILE, MAPS_FOLDER, SAVED_SPECTRA_FOL
 _FIGURES = ("snr", "linewidth_hz", "residual")
 _OF_TRANSIENTS = ("transients_dropped", "transients_unsuppressed", "drift_hz")
 _QUALITY_COLUMNS = ("file", "spectrum", *_FIGURES, "flags", *_OF_TRANSIENTS)
+_ENTITIES = {"subject": "sub", "session": "ses"}
 _LONGEST_NAME = 100
 
 
 def write_results(folder: Path, outcomes: Sequence[Result | Failure], wide: bool = False) -> None:
     """Write all but the report. `wide` adds the table with a row a spectrum."""
     results = [outcome for outcome in outcomes if isinstance(outcome, Result)]
-    columns = results[0].columns()
-    rows = (row for each in outcomes for row in _rows(each, columns))
-    write_csv(folder / RESULTS_FILE, columns, rows)
-    write_csv(folder / QUALITY_FILE, _QUALITY_COLUMNS, (r for o in outcomes for r in _quality(o)))
+    _write_table(folder / RESULTS_FILE, results[0].columns(), outcomes, _long)
+    _write_table(folder / QUALITY_FILE, _QUALITY_COLUMNS, outcomes, _quality)
     if wide:
         _write_wide(folder / WIDE_FILE, outcomes, results)
     for number, result in enumerate(outcomes, start=1):
@@ -50,64 +50,81 @@ def own_name(number: int, file: Path) -> str:
     return f"{number}_{_safe(file.name.split('.')[0])[:_LONGEST_NAME]}"
 
 
-def _unreadable(failure: Failure, columns: Sequence[str]) -> list[Cell]:
-    return [{"file": str(failure.file), "flags": "unreadable"}.get(name) for name in columns]
+def _unreadable(failure: Failure, columns: Sequence[str]) -> Block:
+    told = {"file": str(failure.file), "flags": "unreadable", **_labels(failure.file)}
+    return [[told.get(name)] for name in columns]
 
 
-def _rows(result: Result | Failure, columns: Sequence[str]) -> Iterator[list[Cell]]:
-    if isinstance(result, Failure):
-        yield _unreadable(result, columns)
-    else:
-        yield from result.rows()
+def _labels(file: Path) -> dict[str, str | None]:
+    entities = bids_entities(file)
+    return {column: entities.get(key) for column, key in _ENTITIES.items()}
 
 
-def _quality(result: Result | Failure) -> Iterator[list[Cell]]:
-    if isinstance(result, Failure):
-        yield _unreadable(result, _QUALITY_COLUMNS)
-        return
-    quality, transients = result.quality, result.transients
-    columns = [
-        [str(result.file)] * len(result.spectra),
-        *(
-            c.tolist()
-            for c in (result.spectra, quality.snr, quality.linewidth_hz, quality.residual)
-        ),
-        [";".join(flags) for flags in result.flags()],
-        *(left_out.sum(1).tolist() for left_out in (transients.corrupted, transients.unsuppressed)),
-        transients.drift_range_hz.tolist(),
+def _long(result: Result) -> Block:
+    """`result.rows()`, by columns."""
+    estimate, names, count = result.estimate, result.names, len(result.spectra)
+    flags = result.flags()
+    by_name = {
+        raised: [";".join(raised + ("prior_driven",) * (n in result.prior_driven)) for n in names]
+        for raised in set(flags)
+    }
+    ratios, mmol, *corrected = (
+        torch.stack([each.value, each.low, each.high], dim=-1).flatten(0, 1).numpy()
+        for each in (estimate.ratios, estimate.concentrations, result.corrected_ratios)
+        if each is not None
+    )
+    return [
+        [str(result.file)] * (count * len(names)),
+        result.spectra.repeat_interleave(len(names)).numpy(),
+        names * count,
+        ratios,
+        mmol,
+        [text for raised in flags for text in by_name[raised]],
+        *corrected,
     ]
-    yield from map(list, zip(*columns, strict=True))
+
+
+def _quality(result: Result) -> Block:
+    quality, transients = result.quality, result.transients
+    return [
+        [str(result.file)] * len(result.spectra),
+        result.spectra.numpy(),
+        torch.stack([quality.snr, quality.linewidth_hz, quality.residual], dim=1).numpy(),
+        [";".join(flags) for flags in result.flags()],
+        torch.stack([transients.corrupted.sum(1), transients.unsuppressed.sum(1)], dim=1).numpy(),
+        transients.drift_range_hz.numpy(),
+    ]
 
 
 def _write_wide(
     path: Path, outcomes: Sequence[Result | Failure], results: Sequence[Result]
 ) -> None:
     """Scans may differ in their metabolites and in having water, so the columns are their union."""
-    entities = {"subject": "sub", "session": "ses"}
-    quantities = dict.fromkeys(quantity for each in results for quantity in each.quantities())
-    names = dict.fromkeys(name for each in results for name in each.names)
-    columns = [*_QUALITY_COLUMNS, *entities, "water_file", "gm", "wm", "csf"]
+    quantities = list(dict.fromkeys(quantity for each in results for quantity in each.quantities()))
+    names = list(dict.fromkeys(name for each in results for name in each.names))
+    columns = [*_QUALITY_COLUMNS, *_ENTITIES, "water_file", "gm", "wm", "csf"]
     columns += [f"{name}_{quantity}" for quantity in quantities for name in names]
 
-    def rows(result: Result | Failure) -> Iterator[list[Cell]]:
-        labels: list[Cell] = [bids_entities(result.file).get(key) for key in entities.values()]
-        if isinstance(result, Failure):
-            row = [*next(_quality(result)), *labels]
-            yield row + [None] * (len(columns) - len(row))
-            return
-        own = {
-            (quantity, name): values
-            for quantity, interval in result.quantities().items()
-            for name, values in zip(result.names, interval.value.T, strict=True)
-        }
-        absent = torch.full((len(result.spectra),), torch.nan)
-        values = [own.get((quantity, name), absent) for quantity in quantities for name in names]
+    def wide(result: Result) -> Block:
+        count, own = len(result.spectra), [names.index(name) for name in result.names]
+        values = np.full((count, len(quantities), len(names)), np.nan)
+        for quantity, interval in result.quantities().items():
+            values[:, quantities.index(quantity), own] = interval.value.numpy()
         water = str(result.water_file) if result.water_file else None
-        numbers = torch.stack([*result.tissue.T, *values], dim=1)
-        for quality, row_numbers in zip(_quality(result), numbers, strict=True):
-            yield [*quality, *labels, water, *row_numbers.tolist()]
+        texts = ([text] * count for text in (*_labels(result.file).values(), water))
+        return [*_quality(result), *texts, result.tissue.numpy(), values]
 
-    write_csv(path, columns, (row for outcome in outcomes for row in rows(outcome)))
+    _write_table(path, columns, outcomes, wide)
+
+
+def _write_table(
+    path: Path,
+    columns: Sequence[str],
+    outcomes: Sequence[Result | Failure],
+    block_of: Callable[[Result], Block],
+) -> None:
+    blocks = (block_of(o) if isinstance(o, Result) else _unreadable(o, columns) for o in outcomes)
+    write_csv_blocks(path, columns, blocks)
 
 
 def _write_spectra(folder: Path, result: Result, processed: Processed) -> None:
@@ -126,16 +143,12 @@ def _write_spectra(folder: Path, result: Result, processed: Processed) -> None:
     if result.is_volume:
         for name, values in named.items():
             write_image(folder / f"{name}.nii.gz", result.volume(values), result.affine)
-        write_csv(folder / "ppm.csv", ["ppm"], curves.ppm[:, None].tolist())
+        write_csv_blocks(folder / "ppm.csv", ["ppm"], [[curves.ppm.numpy()]])
         return
     named |= {"residual": curves.data - curves.fit, **curves.components}
     table = torch.stack([curves.ppm.expand_as(curves.data), *named.values()], dim=-1)
-    rows = (
-        [spectrum, *point]
-        for spectrum, points in zip(result.spectra.tolist(), table, strict=True)
-        for point in points.tolist()
-    )
-    write_csv(folder / "curves.csv", ["spectrum", "ppm", *named], rows)
+    block = [result.spectra.repeat_interleave(len(curves.ppm)).numpy(), table.flatten(0, 1).numpy()]
+    write_csv_blocks(folder / "curves.csv", ["spectrum", "ppm", *named], [block])
 
 
 def _safe(name: str) -> str:

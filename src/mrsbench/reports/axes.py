@@ -7,7 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-COLOURS = ("#1c2430", "#d1495b", "#0077b6", "#2a9d6f", "#e39400", "#8e6bbf")
+from mrsbench.reports.drawing import COLOURS
+
 _WIDTH = 11.0
 
 

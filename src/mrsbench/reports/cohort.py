@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from importlib.resources import files
 from pathlib import Path
 from urllib.parse import quote
@@ -14,11 +14,14 @@ from torch import Tensor
 from mrsbench.quantification.names import shared_depth
 from mrsbench.quantification.quality import FLAGS
 from mrsbench.quantification.result import Failure, Result
+from mrsbench.quantification.scans import Progress
 from mrsbench.quantification.study import Job
+from mrsbench.quantification.workers import own_threads, spread
 from mrsbench.quantification.writing import own_name
 from mrsbench.reports import scans
-from mrsbench.reports.cohort_figures import Measure, overlay_figure, scatter_figure
+from mrsbench.reports.cohort_figures import Measure, overlay_drawing, scatter_drawing
 from mrsbench.reports.pages import Section, Table, number, write_page
+from mrsbench.reports.svg import svg
 
 PAGES_FOLDER = "report_pages"
 _MAIN = ("tNAA", "tCr", "tCho", "mI", "Glx")
@@ -26,15 +29,16 @@ _UNITS = {"mmol_per_l": "mmol/L", "ratio_tcr": "ratio to tCr"}
 _SUFFIXES = {"mmol_per_l": " mmol/L", "ratio_tcr": " / tCr"}
 _MOST_FAILURES_SHOWN = 10
 _MOST_ROWS_PRINTED = 30
-
-Pages = Sequence[tuple[Result, str]]
+# Fewer are drawn sooner than a worker starts.
+_PAGES_A_CORE = 16
 
 
 def write_report(
     path: Path,
     outcomes: Sequence[Result | Failure],
     notes: Sequence[str] = (),
-    progress: Callable[[Pages], Iterable[tuple[Result, str]]] = iter,
+    progress: Progress = iter,
+    cores: int = 1,
 ) -> None:
     """Write the overview to `path`, and each scan's page to a folder beside it."""
     pages = [
@@ -43,8 +47,15 @@ def write_report(
         if isinstance(result, Result)
     ]
     back = Section("Study", _link("Back to the overview", f"../{path.name}"))
-    for result, page in progress(pages):
-        scans.write_report(path.parent / page, result, [back])
+
+    def write_own(page: tuple[Result, str]) -> None:
+        scans.write_report(path.parent / page[1], page[0], [back])
+
+    with (
+        own_threads(cores),
+        spread(write_own, pages, min(cores, len(pages) // _PAGES_A_CORE)) as written,
+    ):
+        list(zip(progress(pages), written, strict=True))
 
     results = [result for result, _ in pages]
     failures = [outcome.reason for outcome in outcomes if isinstance(outcome, Failure)]
@@ -60,17 +71,17 @@ def write_report(
             Section(
                 f"Metabolites, {_UNITS[quantity]}",
                 "A point is a scan, and the line the median. Red points are outliers.",
-                figures=[scatter_figure(measures, columns=6)],
+                drawings=[svg(scatter_drawing(measures, columns=6))],
             )
             for quantity, measures in amounts.items()
         ),
-        Section("Quality", figures=[scatter_figure(quality, columns=2, labels=labels)]),
+        Section("Quality", drawings=[svg(scatter_drawing(quality, columns=2, labels=labels))]),
         _outliers({measure.title: measure for measure in quality} | watched, links),
         Section(
             "Spectra",
             "Phased and centred by their fits, without their baselines, and scaled alike. An MRSI "
             "volume or a series shows a typical spectrum.",
-            figures=[overlay_figure(results)],
+            drawings=[svg(overlay_drawing(results))],
         ),
         Section(
             "Statistics",

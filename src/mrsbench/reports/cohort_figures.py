@@ -1,16 +1,12 @@
 """Figures of a study: each measure across its scans, and their spectra overlaid."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from mrsbench.quantification.result import Result
-from mrsbench.reports.axes import COLOURS, grid, panels
+from mrsbench.reports.drawing import COLOURS, Drawing, Line, Plot, Text
 from mrsbench.reports.pages import number
 
 # An outlier lies this many robust SDs from the median, and differs from it by this share, since in
@@ -57,71 +53,62 @@ class Measure:
         return [int(scan) for scan in np.argsort(-deviation) if far[scan]]
 
 
-def scatter_figure(measures: Sequence[Measure], columns: int, labels: Sequence[str] = ()) -> Figure:
+def scatter_drawing(
+    measures: Sequence[Measure], columns: int, labels: Sequence[str] = ()
+) -> Drawing:
     """A panel a measure, with the scans in their order. With `labels`, the worst are named."""
-    figure, axes = panels(len(measures), columns, row_height=3.0 if labels else 1.9)
-    for panel, measure in zip(axes, measures, strict=True):
+    panels = []
+    for index, measure in enumerate(measures):
         numbers, outliers = np.arange(1, len(measure.values) + 1), measure.outliers()
-        size = float(np.clip(40 / np.sqrt(len(numbers)), 2, 6))
-        panel.plot(numbers, measure.values, ".", markersize=size, alpha=0.7)
-        panel.plot(numbers[outliers], measure.values[outliers], ".", markersize=6, color=COLOURS[1])
+        size, ends = float(np.clip(35 / np.sqrt(len(numbers)), 2, 5)), (0, len(numbers) + 1)
+        top = 1.15 * measure.known.max(initial=0) or 1
+        marks: list[Line | Text] = [
+            Line(numbers, measure.values, width=0, dots=size, opacity=0.7),
+            Line(numbers[outliers], measure.values[outliers], COLOURS[1], width=0, dots=5.5),
+        ]
         if len(measure.known):
-            panel.axhline(np.median(measure.known), linewidth=0.8, color=COLOURS[2])
-            panel.set_ylim(0, 1.15 * measure.known.max() or 1)
-        panel.set_xlim(0, len(numbers) + 1)
-        panel.set_title(measure.title, fontsize=10, parse_math=False)
-        panel.xaxis.set_major_locator(MaxNLocator("auto" if labels else 3, integer=True))
+            marks.append(Line(np.array(ends), np.full(2, np.median(measure.known)), COLOURS[2]))
         if labels:
-            _name(panel, measure, outliers[:_MOST_NAMED], labels)
-    for panel in axes[-columns:]:
-        panel.set_xlabel("scan", fontsize=9)
-    return figure
+            marks += _names(measure, outliers[:_MOST_NAMED], labels, _LINE_SHARE * top)
+        x_label = "scan" if index >= len(measures) - columns else ""
+        panels.append(Plot(measure.title, marks, ends, (0, top), x_label, counts=True))
+    return Drawing(panels, columns, row_height=300 if labels else 185)
 
 
-def overlay_figure(results: Sequence[Result]) -> Figure:
+def overlay_drawing(results: Sequence[Result]) -> Drawing:
     """Each scan's spectrum over the RMS of its fit, and their median."""
-    figure, ((panel,),) = grid(1, 1, row_height=4.2)
     examples = [
         parts
         for result in results
         for row, parts in list(result.examples.items())[:1]
         if result.quality.is_brain[row]
     ]
-    if examples:
-        low = min(float(parts.ppm[0]) for parts in examples)
-        high = max(float(parts.ppm[-1]) for parts in examples)
-        ppm, spectra = np.linspace(low, high, _OVERLAY_POINTS), []
-        for parts in examples:
-            size = (parts.fit - parts.baseline)[0].square().nanmean().sqrt()
-            spectrum = (parts.data - parts.baseline)[0] / size
-            spectra.append(np.interp(ppm, parts.ppm, spectrum, left=np.nan, right=np.nan))
-        alpha = float(np.clip(3 / np.sqrt(len(spectra)), 0.08, 0.6))
-        lines = [np.column_stack([ppm, spectrum]) for spectrum in spectra]
-        panel.add_collection(LineCollection(lines, linewidths=0.5, colors=COLOURS[2], alpha=alpha))
-        middle = np.ma.median(np.ma.masked_invalid(spectra), axis=0)
-        panel.plot(ppm, middle, linewidth=1, label=f"median of {len(spectra)}")
-        panel.legend(fontsize=8, frameon=False, loc="upper right")
-        panel.set_xlim(high, low)
-    panel.set(xlabel="ppm", yticks=[])
-    panel.spines["left"].set_visible(False)
-    return figure
+    if not examples:
+        return Drawing([], columns=1, row_height=0)
+    low = min(float(parts.ppm[0]) for parts in examples)
+    high = max(float(parts.ppm[-1]) for parts in examples)
+    ppm, spectra = np.linspace(low, high, _OVERLAY_POINTS), []
+    for parts in examples:
+        size = (parts.fit - parts.baseline)[0].double().square().nanmean().sqrt()
+        spectrum = (parts.data - parts.baseline)[0] / size
+        spectra.append(np.interp(ppm, parts.ppm, spectrum, left=np.nan, right=np.nan))
+    opacity = float(np.clip(3 / np.sqrt(len(spectra)), 0.08, 0.6))
+    lines = [Line(ppm, spectrum, COLOURS[2], 0.7, opacity=opacity) for spectrum in spectra]
+    middle = np.ma.median(np.ma.masked_invalid(spectra), axis=0).filled(np.nan)
+    lines.append(Line(ppm, middle, width=1.4, label=f"median of {len(spectra)}"))
+    plot = Plot("", lines, (high, low), x_label="ppm", has_y_axis=False)
+    return Drawing([plot], columns=1, row_height=460)
 
 
-def _name(panel: Axes, measure: Measure, scans: Sequence[int], labels: Sequence[str]) -> None:
-    """Write each name beside its point, moved towards the median if another is in its way."""
-    line, free = _LINE_SHARE * panel.get_ylim()[1], np.inf
+def _names(
+    measure: Measure, scans: Sequence[int], labels: Sequence[str], line: float
+) -> Iterator[Line | Text]:
+    """Each name beside its point, moved by a `line` towards the median if another is in its way."""
+    free = np.inf
     for scan in scans:
-        value, left = measure.values[scan], scan > len(labels) / 2
+        value, left, label = measure.values[scan], scan > len(labels) / 2, labels[scan]
         free = min(measure.worse * value, free - line)
-        label = labels[scan]
-        panel.annotate(
-            label if len(label) <= _LONGEST_LABEL else f"{label[: _LONGEST_LABEL - 1]}…",
-            (scan + 1, value),
-            (scan + 1 + (-0.04 if left else 0.04) * len(labels), measure.worse * free),
-            ha="right" if left else "left",
-            va="center",
-            fontsize=7,
-            color=COLOURS[1],
-            parse_math=False,
-            arrowprops={"arrowstyle": "-", "linewidth": 0.4, "color": COLOURS[1]},
-        )
+        x, y = scan + 1 + (-0.04 if left else 0.04) * len(labels), measure.worse * free
+        yield Line(np.array([scan + 1, x]), np.array([value, y]), COLOURS[1], width=0.5)
+        label = label if len(label) <= _LONGEST_LABEL else f"{label[: _LONGEST_LABEL - 1]}…"
+        yield Text(x, y, label, COLOURS[1], "end" if left else "start")

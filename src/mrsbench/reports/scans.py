@@ -4,13 +4,19 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import torch
 from torch import Tensor
 
-from mrsbench.estimators.estimate import Interval
 from mrsbench.quantification.quality import FLAGS
 from mrsbench.quantification.result import Result
 from mrsbench.reports.pages import Section, Table, number, write_page
-from mrsbench.reports.scan_figures import fit_figure, map_figure, series_figure, transient_figure
+from mrsbench.reports.scan_drawings import (
+    fit_drawing,
+    map_drawing,
+    series_drawing,
+    transient_drawing,
+)
+from mrsbench.reports.svg import svg
 
 _TITLES = {
     "ratio_tcr": ("Ratio to tCr", 3),
@@ -27,18 +33,14 @@ def write_report(path: Path, result: Result, before: Sequence[Section] = ()) -> 
 
 def metabolite_table(result: Result) -> Table:
     """Medians, if there are several spectra."""
-
-    def cells(interval: Interval, index: int, digits: int) -> list[str]:
-        parts = (interval.value, interval.low, interval.high)
-        value, low, high = (median(part[:, index], digits) for part in parts)
-        return [value, f"{low} to {high}" if low else ""]
-
     columns, rows = [""], [[name] for name in result.names]
     for quantity, interval in result.quantities().items():
         title, digits = _TITLES[quantity]
         columns += [title, "95% interval"]
-        for index, row in enumerate(rows):
-            row += cells(interval, index, digits)
+        parts = torch.stack([interval.value, interval.low, interval.high], dim=-1)
+        for row, medians in zip(rows, parts.nanmedian(0).values.tolist(), strict=True):
+            value, low, high = (number(each, digits) for each in medians)
+            row += [value, f"{low} to {high}" if low else ""]
     return Table(columns, rows)
 
 
@@ -67,17 +69,17 @@ def warnings_of(result: Result) -> Iterator[str]:
 
 def _section(result: Result) -> Section:
     titles = ["Fit"] if len(result.spectra) == 1 else ["Typical SNR", "Largest residual"]
-    figures = [map_figure(result)] if result.is_volume else []
+    drawings = [map_drawing(result)] if result.is_volume else []
     if not result.is_volume and len(result.spectra) > 1:
-        figures.append(series_figure(result))
+        drawings.append(series_drawing(result))
     for title, (row, parts) in zip(titles, result.examples.items(), strict=False):
         which = f": spectrum {int(result.spectra[row])}" if len(result.spectra) > 1 else ""
-        figures.append(fit_figure(parts, title + which))
+        drawings.append(fit_drawing(parts, title + which))
     if not result.is_volume and result.transients.has_news:
-        figures.append(transient_figure(result.transients))
+        drawings.append(transient_drawing(result.transients))
     text = " ".join([quality_line(result), *_left_out(result)])
     if not result.methods["Method"].startswith(("fit", "hybrid")):
-        text += " The table is the network's; the figures show the fit that prepared its input."
+        text += " The table is the network's; the curves are those of the fit."
     methods = [Table(["Methods (after MRSinMRS)", ""], list(result.methods.items()), numeric=False)]
     if result.constants:
         constants = [("Water", str(result.water_file)), *result.constants.items()]
@@ -89,7 +91,8 @@ def _section(result: Result) -> Section:
         ]
         methods.append(Table(["Relaxation corrected for", "T1 ms", "T2 ms"], times))
     tables = [metabolite_table(result), *methods]
-    return Section(str(result.file), text, list(warnings_of(result)), figures, tables)
+    warnings, drawn = list(warnings_of(result)), [svg(drawing) for drawing in drawings]
+    return Section(str(result.file), text, warnings, tables=tables, drawings=drawn)
 
 
 def _left_out(result: Result) -> Iterator[str]:

@@ -21,9 +21,15 @@ from mrsbench.physics.tables import table
 # Raise this when the simulation or the file's layout changes.
 _FORMAT = 2
 _DIGEST_BYTES = hashlib.sha256().digest_size
-# A scanner's frequency differs a little from scan to scan. Rounding it to so many decimals of a MHz
-# lets a study share one basis, and moves no line by more than 0.03 Hz.
 _MHZ_DECIMALS = 2
+
+
+def at_nominal_frequency(acquisition: Acquisition) -> Acquisition:
+    """With its frequency rounded to 0.01 MHz, which moves no line by more than 0.03 Hz.
+
+    A scanner's frequency differs a little from day to day. Rounded, its scans share one basis.
+    """
+    return replace(acquisition, frequency_mhz=round(acquisition.frequency_mhz, _MHZ_DECIMALS))
 
 
 def cached_basis(
@@ -37,11 +43,7 @@ def cached_basis(
 
     An entry is a checksum and the bare samples. One that is damaged is simulated again.
     """
-    rounded = acquisition
-    if pulses is not IDEAL:
-        rounded = replace(
-            acquisition, frequency_mhz=round(acquisition.frequency_mhz, _MHZ_DECIMALS)
-        )
+    rounded = acquisition if pulses is IDEAL else at_nominal_frequency(acquisition)
     spins, unknown = (
         [spin_system(name) for name in names],
         varied

@@ -74,6 +74,15 @@ def identity(path: Path) -> Path:
     return path.resolve() if path.is_dir() else path.parent.resolve() / path.name
 
 
+def stored_bytes(path: Path) -> int:
+    """The size of a scan's file, or of all that its folder holds. 0 if it cannot be read."""
+    try:
+        path = identity(path)
+        return sum(file.stat().st_size for file in (path.iterdir() if path.is_dir() else [path]))
+    except OSError:
+        return 0
+
+
 def companion_water(path: Path) -> Path | None:
     """The .H2O file beside a .RAW file of the same stem."""
     return partner(path, ".h2o") if path.suffix.lower() == ".raw" else None

@@ -1,0 +1,106 @@
+"""Drawings of measured spectra: a fit with its parts, transients, a series, and maps."""
+
+import math
+
+import numpy as np
+from torch import Tensor
+
+from mrsbench.fitting.decomposition import Decomposition
+from mrsbench.quantification.result import Result, Transients
+from mrsbench.reports.drawing import COLOURS, Band, Drawing, Line, Map, Plot, Text
+
+_MAPPED = ("tNAA", "tCho", "tCr", "Glx", "mI", "Lac")
+_IN_A_SERIES = ("tNAA", "tCho", "Glu", "Glx", "mI", "Lac")
+_GREY = "#808080"
+# Between two components, as a share of the highest.
+_STACK_STEP = 0.09
+
+
+def fit_drawing(parts: Decomposition, title: str) -> Drawing:
+    """The first spectrum of `parts`, and beside it its components from the highest down."""
+    inside = np.isfinite(_array(parts.fit[0]))
+    inside = inside if inside.any() else ~inside
+    ppm = _array(parts.ppm)[inside]
+    data, fit, baseline = (_array(c[0])[inside] for c in (parts.data, parts.fit, parts.baseline))
+    residual = data - fit
+    lift = data.max() - residual.min() + 0.05 * (data.max() - data.min())
+    whole = [
+        Line(ppm, data, COLOURS[0], 0.8, label="data"),
+        Line(ppm, fit, COLOURS[1], 1.2, label="fit"),
+        Line(ppm, baseline, COLOURS[2], 1.2, label="baseline"),
+        Line(ppm, residual + lift, _GREY, 0.8, label="residual"),
+    ]
+    curves = {name: _array(curve[0])[inside] for name, curve in parts.components.items()}
+    step = _STACK_STEP * max(float(abs(curve).max()) for curve in curves.values())
+    stack: list[Line | Text] = []
+    for index, name in enumerate(sorted(curves, key=lambda name: -curves[name].max())):
+        colour = COLOURS[index % len(COLOURS)]
+        stack.append(Line(ppm, curves[name] - index * step, colour))
+        if math.isfinite(step):
+            stack.append(Text(ppm.max() + 0.03, -index * step, name, colour))
+    panels = [
+        Plot(heading, marks, (ppm.max(), ppm.min()), x_label="ppm", has_y_axis=False)
+        for heading, marks in ((title, whole), ("Components", stack))
+    ]
+    return Drawing(panels, columns=2, row_height=500)
+
+
+def transient_drawing(transients: Transients) -> Drawing:
+    """Each transient's frequency, and which were left out. Blocks follow each other."""
+    drift_hz = _array(transients.drift_hz.flatten())
+    numbers, known = np.arange(1, len(drift_hz) + 1), drift_hz[np.isfinite(drift_hz)]
+    low, high = known.min(initial=0), known.max(initial=0)
+    margin = 0.1 * (high - low) or 1.0
+    limits = low - margin, high + margin
+    marks: list[Line | Band] = [Line(numbers, drift_hz, width=0.8, dots=4)]
+    left_out = {"dropped": transients.corrupted, "unsuppressed": transients.unsuppressed}
+    for (label, which), colour in zip(left_out.items(), COLOURS[1:], strict=False):
+        if which.any():
+            stripes = (numbers[which.flatten().numpy(), None] + [-0.5, 0.5, np.nan]).ravel()
+            bottom, top = (np.full_like(stripes, limit) for limit in limits)
+            marks.append(Band(stripes, bottom, top, colour, opacity=0.3, label=label))
+    title = "Frequency drift" + (" within each block" if len(transients.drift_hz) > 1 else "")
+    plot = Plot(title, marks, (0.5, len(numbers) + 0.5), limits, "transient", "Hz", counts=True)
+    return Drawing([plot], columns=1, row_height=240)
+
+
+def series_drawing(result: Result) -> Drawing:
+    """The main ratios of each spectrum of a series, with their 95% intervals."""
+    names = [name for name in _IN_A_SERIES if name in result.names] or list(result.names[:6])
+    x, panels = _array(result.spectra), []
+    for name in names:
+        ratio = result.ratio_tcr(name)
+        marks = Band(x, _array(ratio.low), _array(ratio.high)), Line(x, _array(ratio.value), dots=4)
+        limits = x[0] - 0.5, x[-1] + 0.5
+        panels.append(Plot(f"{name} / tCr", marks, limits, x_label="spectrum", counts=True))
+    return Drawing(panels, columns=3, row_height=230)
+
+
+def map_drawing(result: Result) -> Drawing:
+    """The main maps, each with its slices side by side."""
+    quantity, unit = ("mmol_per_l", "mmol/L") if result.constants else ("ratio_tcr", "to tCr")
+    names = [name for name in _MAPPED if name in result.names] or list(result.names[:6])
+    shown = [name for name in names if result.constants or name != "tCr"]
+    panels = []
+    for kind, name, values in result.maps():
+        if kind == "quality" or (kind == quantity and name in shown):
+            image = _mosaic(result.volume(values).reshape(*result.shape[:3], -1)[..., 0])
+            known = image[np.isfinite(image)]
+            low, high = np.percentile(known, [1, 99]) if len(known) else (0, 1)
+            panels.append(
+                Map(name if kind == "quality" else f"{name} ({unit})", image, (low, high))
+            )
+    return Drawing(panels, columns=3, row_height=320)
+
+
+def _mosaic(volume: np.ndarray) -> np.ndarray:
+    width, height, slices = volume.shape
+    columns = math.ceil(math.sqrt(slices))
+    rows = math.ceil(slices / columns)
+    padded = np.pad(volume, [(0, 0), (0, 0), (0, rows * columns - slices)], constant_values=np.nan)
+    tiles = padded.reshape(width, height, rows, columns).transpose(2, 1, 3, 0)
+    return tiles.reshape(rows * height, columns * width)
+
+
+def _array(values: Tensor) -> np.ndarray:
+    return values.numpy(force=True).astype(float)
