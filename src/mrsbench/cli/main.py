@@ -15,6 +15,7 @@ _COMMANDS = {
     "simulate": "write simulated spectra: mrsbench simulate data=human3t count=1000 out=set.h5",
     "benchmark": "score every method on the same spectra: mrsbench benchmark data=human3t",
     "restore": "restore truncated FIDs: mrsbench restore FILE --model RUN_DIR --out FILE",
+    "export": "write a network as ONNX: mrsbench export RUN_DIR --out model.onnx",
     "check": "try every model on this machine's GPU or CPU: mrsbench check",
     "basis": "simulate an LCModel basis: mrsbench basis --help",
 }

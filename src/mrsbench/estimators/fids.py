@@ -51,7 +51,7 @@ def as_fids(given: Any, what: str = "fid") -> Tensor:
 
 def require_quadrature(fids: Tensor, what: str = "fid") -> None:
     """Refuse real samples in a complex type, whose spectrum is overlaid with its mirror image."""
-    real, imaginary = torch.view_as_real(fids[:, :_FIRST_POINTS]).nan_to_num().any(1).unbind(1)
+    real, imaginary = _has_parts(fids).unbind(1)
     if (real != imaginary).any() and not (real & imaginary).any():
         absent = "imaginary" if real.any() else "real"
         raise InputError(f"the {absent} part of {what} is all zero; a FID needs both")
@@ -71,15 +71,29 @@ def require_plausible(fids: Tensor, task: Task) -> None:
             "fid does not decay, and may be a spectrum; give the time-domain signal, or "
             "check=False if this is one"
         )
-    if _most(_is_mirrored(fids, task.acquisition)):
-        typical = task.protocol.concentration_bounds_mm().mean(0).to(fids.dtype)
-        typical = typical @ task.basis.select(task.names).fids.cpu()
-        # A task of downfield signals alone gives the test nothing to go by.
-        if _is_mirrored(typical[None].conj(), task.acquisition):
-            raise InputError(
-                "fid seems mirrored, since its peaks lie above water and not below; give "
-                "fid.conj(), as the samples of a NIfTI-MRS file need, or check=False if it is not"
-            )
+    if _most(_is_mirrored(fids, task.acquisition)) and _is_upfield(task):
+        raise InputError(
+            "fid seems mirrored, since its peaks lie above water and not below; give "
+            "fid.conj(), as the samples of a NIfTI-MRS file need, or check=False if it is not"
+        )
+
+
+def is_implausible(fids: Tensor, task: Task) -> Tensor:
+    """[spectrum], the tests of `require_plausible` with no branch, for an exported model."""
+    broken = ~_has_parts(fids).all(1) | ~fids.abs().sum(1).isfinite()
+    return broken | _grows(fids) | (_is_mirrored(fids, task.acquisition) & _is_upfield(task))
+
+
+def _has_parts(fids: Tensor) -> Tensor:
+    """[spectrum, 2], whether the real part and the imaginary part hold anything."""
+    return torch.view_as_real(fids[:, :_FIRST_POINTS]).abs().sum(1) > 0
+
+
+def _is_upfield(task: Task) -> Tensor:
+    """Whether its signals lie below water. With downfield ones alone, a mirror cannot be told."""
+    fids = task.basis.select(task.names).fids.cpu()
+    typical = task.protocol.concentration_bounds_mm().mean(0).to(fids.dtype) @ fids
+    return _is_mirrored(typical[None].conj(), task.acquisition)
 
 
 def _most(found: Tensor) -> bool:
@@ -91,7 +105,8 @@ def _grows(fids: Tensor) -> Tensor:
     length = max(fids.shape[1] // _STRETCHES, _FIRST_POINTS)
     if fids.shape[1] < 2 * length:
         return torch.zeros(len(fids), dtype=torch.bool)
-    power = fids.abs().square().unfold(1, length, length).mean(2)
+    whole = fids[:, : fids.shape[1] // length * length]
+    power = whole.abs().square().unflatten(1, (-1, length)).mean(2)
     above_start = power[:, 1:].amax(1) > _DECISIVE * power[:, 0]
     return above_start | (power[:, -1] > _DECISIVE * power.amin(1))
 

@@ -1,0 +1,1 @@
+"""A trained model as an ONNX file, for scanners and other languages."""
