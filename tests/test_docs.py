@@ -15,7 +15,7 @@ from mrsbench.cli.main import main
 from mrsbench.quantification.quality import FLAGS
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 COMMAND = re.compile(r"^(?:\w+=\S+ )*(mrsbench|python train\.py) (.*?)(?: &)?$", re.M)
 # These need other hardware, a service, many runs or a full-size network. Their configs are built
 # here, and tests/cli/train and tests/nets run their like.
@@ -117,8 +117,9 @@ def test_a_page_can_be_followed(page, brain, tmp_path, monkeypatch, undrawn_page
     assert examples or list(commands(page))
     for words in commands(page):
         reader.follow(words)
+    variables = {}
     for code in examples:
-        exec(reader.with_stand_ins(code), {})
+        exec(reader.with_stand_ins(code), variables)
     if files:
         assert "mlp" in Path("outputs/benchmark_human3t/leaderboard.csv").read_text()
         assert "EtOH" in mrsbench.load_estimator(reader.run).names

@@ -1,5 +1,8 @@
 """The library as a caller meets it. docs/api.md has each task in five lines, which are run too."""
 
+import re
+from pathlib import Path
+
 import h5py
 import hydra
 import lightning
@@ -31,6 +34,14 @@ def test_the_package_lists_what_is_public(capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["--version"])
     assert capsys.readouterr().out == f"mrsbench {mrsbench.__version__}\n"
+
+
+def test_each_task_of_the_manual_takes_five_lines_and_public_names():
+    page = (Path(__file__).parents[2] / "docs" / "api.md").read_text("utf-8")
+    tasks = [code for code in re.findall(r"```python\n(.*?)```", page, re.S) if "mrsbench" in code]
+    assert max(len(code.splitlines()) for code in tasks) <= 5
+    used = set(re.findall(r"mrsbench\.(\w+)", "".join(tasks)))
+    assert used == set(mrsbench.__all__) - {"InputError", "toolkit"}
 
 
 def test_simulate_gives_what_the_command_writes(tmp_path):
