@@ -82,7 +82,7 @@ def _as_estimate(predicted: Any, metabolites: tuple[str, ...], truth: Truth) -> 
             columns[total] = torch.stack([columns[part] for part in parts]).sum(0)
     names, values = tuple(columns), torch.stack(list(columns.values()), dim=1)
     ratios = ratios_to_reference(names, values)
-    return Estimate(names, *(Interval(each, each, each) for each in (values, ratios)))
+    return Estimate(names, Interval(values, values, values), Interval(ratios, ratios, ratios))
 
 
 def _columns(columns: Sequence[Tensor], names: Sequence[str], truth: Truth) -> Tensor:

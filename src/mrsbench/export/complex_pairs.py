@@ -94,7 +94,8 @@ def _product(times: Callable[[Any, Any], Tensor], x: Any, y: Any) -> Pair:
 def _quotient(x: Any, y: Any) -> Pair:
     """x / y = x conj(y) / |y|^2."""
     if isinstance(y, Pair | complex):
-        x, y = _product(torch.mul, x, Pair(y.real, -y.imag)), y.real**2 + y.imag**2
+        conjugate = Pair(y.real, -y.imag) if isinstance(y, Pair) else y.conjugate()
+        x, y = _product(torch.mul, x, conjugate), y.real**2 + y.imag**2
     return Pair(x.real / y, x.imag / y)
 
 

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -13,7 +14,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mrsbench import __version__
 from mrsbench.errors import InputError
 from mrsbench.estimators.base import Estimator, evaluating
 from mrsbench.estimators.estimate import Estimate
@@ -115,7 +115,7 @@ def _converted(model: Estimator, example: Tensor) -> bytes:
 def _metadata(model: Estimator) -> dict[str, object]:
     return {
         "mrsbench_format": ONNX_FORMAT,
-        "mrsbench_version": __version__,
+        "mrsbench_version": version("mrsbench"),
         "kind": model.kind,
         "names": model.names,
         "prior_driven": model.prior_driven(),
