@@ -39,7 +39,7 @@ _LOG_WIDTH_OFFSET, _GAUSS_OFFSET, _AMPLITUDE_OFFSET = 3, -1, 0.5
 
 @dataclass(frozen=True)
 class HybridSettings:
-    """A spectrum gets a step more than `steps` if it is left with `poor_residual` times the noise."""
+    """A spectrum that is left with `poor_residual` times the noise gets one of `steps` more."""
 
     net: GatedMlpLayout
     steps: PositiveInt
