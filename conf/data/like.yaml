@@ -2,7 +2,7 @@
 # and linewidth, and scale its other ranges in Hz to their field.
 defaults:
   - _simulated
-  - protocol: invivo3t
+  - protocol: clinical3t
   - protocol@rodent_protocol: rodent94t
   - _self_
 

@@ -11,6 +11,7 @@ model:
       blocks: ${by_size:3,6}
     components: ${by_size:160,256}
     downfield: null
+  sum_weight: null
 
 data:
   batch_size: 256

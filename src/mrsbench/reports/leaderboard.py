@@ -53,7 +53,16 @@ def write_leaderboard(folder: Path, title: str, results: Sequence[TrackResult]) 
         Section(result.name, " ".join(_told(result)), result.absent, tables=_tables(result))
         for result in results
     ]
-    write_page(folder / _HTML, title, [Section("Overview", _KEY, figures=[figure]), *sections])
+    first = Section("Overview", _KEY, tables=[overview(results)], figures=[figure])
+    write_page(folder / _HTML, title, [first, *sections])
+
+
+def overview(results: Sequence[TrackResult]) -> Table:
+    """Every method's main error, with a column for each track, in the order of the first."""
+    errors = [{row.method: row.main_error[0] for row in result.standings} for result in results]
+    methods = dict.fromkeys(method for track in errors for method in track)
+    rows = [[m, *(number(track.get(m, math.nan), 1) for track in errors)] for m in methods]
+    return Table(["Main error %", *(result.name for result in results)], rows)
 
 
 def table(result: TrackResult, brief: bool = False) -> Table:
@@ -120,13 +129,16 @@ def _markdown(title: str, results: Sequence[TrackResult]) -> Iterator[str]:
     def line(cells: Sequence[str]) -> str:
         return f"| {' | '.join(map(escaped, cells))} |"
 
-    yield from (f"# {escaped(title)}", "", _KEY, "")
+    def lines(shown: Table) -> Iterator[str]:
+        yield from (line(shown.columns), "|---" + "|--:" * (len(shown.columns) - 1) + "|")
+        yield from (*map(line, shown.rows), "")
+
+    yield from (f"# {escaped(title)}", "", _KEY, "", *lines(overview(results)))
     for result in results:
         told = " ".join([*_told(result), *result.absent])
         yield from (f"## {escaped(result.name)}", "", escaped(told), "")
         for shown in _tables(result):
-            yield from (line(shown.columns), "|---" + "|--:" * (len(shown.columns) - 1) + "|")
-            yield from (*map(line, shown.rows), "")
+            yield from lines(shown)
 
 
 def _told(result: TrackResult) -> Iterator[str]:

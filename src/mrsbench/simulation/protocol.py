@@ -99,6 +99,7 @@ class Variation:
         macromolecules: For their departures from the table.
         moieties: For creatine's CH2 and NAA's aspartyl protons.
         line_shape: For eddy currents and the side lines of a poor shim.
+        ringing: For further eddy currents that ring, which real scans have more of.
     """
 
     basis: NonNegativeRange = (0.0, 0.0)
@@ -106,6 +107,7 @@ class Variation:
     macromolecules: NonNegativeRange = (0.0, 0.0)
     moieties: NonNegativeRange = (0.0, 0.0)
     line_shape: NonNegativeRange = (0.0, 0.0)
+    ringing: NonNegativeRange = (0.0, 0.0)
 
 
 @dataclass(frozen=True)

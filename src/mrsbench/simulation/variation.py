@@ -77,7 +77,8 @@ class Departures:
         sd = {name: row["sd"] for name, row in table("fit.yaml")["lines"].items()}
         self._moiety_sd = sd["moieties"]
         steps, bumps = phase_steps(time_s, mhz), ripple_bumps(time_s, mhz)
-        self._angles = torch.cat([sd["distortion_phase_rad"] * steps, sd["ripple_rad"] * bumps])
+        self._ripples = sd["ripple_rad"] * bumps
+        self._angles = torch.cat([sd["distortion_phase_rad"] * steps, self._ripples])
         self._side_lines = sd["side_lines"] * side_line_moves(time_s, mhz)
 
     def elements_at(self, level: Tensor) -> Tensor:
@@ -112,9 +113,11 @@ class Departures:
             weights.append(normal(settings.basis, self._basis_count))
             weights.append(normal(settings.spin_systems, len(self.variations) - self._basis_count))
         distortion = None
-        if any(settings.line_shape):
+        if any(settings.line_shape) or any(settings.ringing):
             angles = normal(settings.line_shape, len(self._angles)) @ self._angles
             shoulders = mix(normal(settings.line_shape, len(self._side_lines)), self._side_lines)
+            if any(settings.ringing):
+                angles += normal(settings.ringing, len(self._ripples)) @ self._ripples
             distortion = phase_factor(angles) * (1 + shoulders)
         return replace(
             signal,

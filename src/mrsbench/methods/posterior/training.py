@@ -7,8 +7,10 @@ from torch import Tensor
 
 from mrsbench.methods.posterior.estimator import Posterior, PosteriorSettings
 from mrsbench.nets.precision import full_precision
+from mrsbench.physics.metabolites import with_sums
 from mrsbench.simulation.batch import Batch
-from mrsbench.simulation.ranges import seeded
+from mrsbench.simulation.protocol import Task
+from mrsbench.simulation.ranges import NonNegative, seeded
 from mrsbench.simulation.simulator import Simulator
 from mrsbench.training.data.base import SpectraData
 from mrsbench.training.method import Method, MethodSettings
@@ -16,16 +18,38 @@ from mrsbench.training.method import Method, MethodSettings
 _CLEAN_SPECTRA = 4096
 _CLEAN_SNR_GAIN = 1e3
 _LIKELIHOOD_WEIGHT = 0.1
+# The error of a sum is far below those of its parts, and would hardly be felt among them.
+_SUM_WEIGHT = 3.0
+_MAIN_METABOLITES = ("NAA", "Glu", "mI")
 
 
 @dataclass(frozen=True)
 class PosteriorMethodSettings(MethodSettings):
+    """`sum_weight` is the further weight in the loss of the sums and of NAA, Glu and mI.
+
+    None gives them some if the protocol has artefacts, and so is meant for real scans.
+    """
+
     estimator: PosteriorSettings
+    sum_weight: NonNegative | None = 0.0
 
 
 class PosteriorMethod(Method[Posterior]):
     settings_type = PosteriorMethodSettings
     estimator_type = Posterior
+    summing: Tensor  # [metabolite, name]
+    shares: Tensor  # [name], of the loss
+
+    def __init__(self, settings: PosteriorMethodSettings, task: Task, seed: int) -> None:
+        super().__init__(settings, task, seed)
+        names, summing = with_sums(task.names)
+        further = settings.sum_weight
+        if further is None:
+            further = _SUM_WEIGHT * task.protocol.artefacts.any()
+        own = torch.tensor([name in task.names for name in names])
+        weights = own + further * (~own | torch.tensor([n in _MAIN_METABOLITES for n in names]))
+        self.register_buffer("summing", summing.clone(), persistent=False)
+        self.register_buffer("shares", weights / weights.sum(), persistent=False)
 
     def prepare(self, data: SpectraData) -> None:
         simulator, generator = Simulator(data.task), seeded("components", self.seed)
@@ -45,11 +69,11 @@ class PosteriorMethod(Method[Posterior]):
         mean, root = self.estimator.distribution(batch.fid)
         with full_precision(batch.fid):
             error = mean - batch.concentrations_mm
-            squares = error.square()
+            squares = (error @ self.summing).square()
             if self.estimator.task.protocol.snr.log_uniform:
-                weights = 1 / root.detach().norm(dim=2)
+                weights = 1 / (self.summing.T @ root.detach()).norm(dim=2)
                 squares = squares * weights / weights.mean(0)
-            accuracy = (squares.mean(0) + 1e-8).log().mean() / 2
+            accuracy = (squares.mean(0) + 1e-8).log() @ self.shares / 2
             # An odd spectrum can get SDs too far apart for single precision.
             factor = torch.linalg.cholesky_ex(root.double() @ root.double().mT).L.float()
             whitened = torch.linalg.solve_triangular(factor, error.detach()[..., None], upper=False)

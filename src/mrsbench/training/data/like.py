@@ -25,6 +25,8 @@ _MOST_SPECTRA = 128
 _OUTLIERS = 0.05
 # Protocols define SNR on the mean of three singlets, which is about this share of the highest peak.
 _MEAN_PEAK_SHARE = 0.65
+# A spectrum this wide holds all signals, and a wider one only takes longer to simulate.
+_ENOUGH_PPM = 10
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,7 @@ def protocol_like(settings: LikeSettings) -> Protocol:
     def scaled(bounds: tuple[float, float], factor: float) -> tuple[float, float]:
         return round(bounds[0] * factor, 2), round(bounds[1] * factor, 2)
 
+    acquisition = _narrowed(acquisition)
     # The window keeps its resolution in ppm, so that a network's layers keep their sizes.
     resolution_ppm = (
         base.acquisition.bandwidth_hz / base.window.fft_points / base.acquisition.frequency_mhz
@@ -123,6 +126,16 @@ def protocol_like(settings: LikeSettings) -> Protocol:
         own_shift_hz=scaled(base.own_shift_hz, by_field),
         # T2 shortens about as the root of the field.
         own_linewidth_hz=scaled(base.own_linewidth_hz, math.sqrt(by_field)),
+    )
+
+
+def _narrowed(acquisition: Acquisition) -> Acquisition:
+    """The same duration at a whole fraction of the bandwidth, if most of that holds only noise."""
+    width_ppm = acquisition.bandwidth_hz / acquisition.frequency_mhz
+    if (step := int(width_ppm / _ENOUGH_PPM)) < 2:
+        return acquisition
+    return replace(
+        acquisition, bandwidth_hz=acquisition.bandwidth_hz / step, points=acquisition.points // step
     )
 
 
