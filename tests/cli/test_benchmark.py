@@ -78,7 +78,11 @@ def test_the_independent_track_sets_quantify_between_the_floor_and_the_blind_gue
     main(["benchmark", "data=human3t", *keys, f"out={tmp_path}"])
     errors = {method: float(row["main_error"]) for (_, method), row in board(tmp_path).items()}
     assert errors["fit, exact basis"] < errors["quantify"] < 9 < 20 < errors["blind guess"]
-    assert "| Gln % | press30_siemens |" in (tmp_path / "leaderboard.md").read_text()
+    page = (tmp_path / "leaderboard.md").read_text()
+    assert "| Gln % | press30_siemens |" in page
+    overview = page.split("##")[0]
+    assert "| Main error % | independent |" in overview
+    assert f"| quantify | {errors['quantify']:.1f} |" in overview
 
 
 @pytest.mark.parametrize(

@@ -74,6 +74,17 @@ def test_concentrations_are_recovered_from_any_start(fitter, brain, ppm, phase, 
     )
 
 
+def test_the_brief_band_loses_little_and_narrow_lines_do_without_it(fitter, brain, monkeypatch):
+    fid = torch.stack([brain.fid(), brain.fid(0) / brain.line() + brain.noise(1.0)])
+    brief = estimate_of(fitter, fitter(fid)).select(["tNAA", "tCho", "Glx", "mI"]).ratios
+    monkeypatch.setattr("mrsbench.fitting.fitter._DECAYED", 0)
+    whole = estimate_of(fitter, fitter(fid)).select(["tNAA", "tCho", "Glx", "mI"]).ratios
+    margin = whole.high - whole.value
+    assert 0 < ((brief.value - whole.value).abs() / margin)[0].max() < 0.25
+    assert (brief.high - brief.value)[0] == pytest.approx(margin[0], rel=0.2)
+    assert brief.value[1] == pytest.approx(whole.value[1], rel=1e-3)
+
+
 def test_a_spectrum_does_not_depend_on_its_neighbours(fitter, brain):
     fids = torch.stack([brain.fid(), torch.zeros(2048), brain.noise(1e4)])
     alone, together = (estimate_of(fitter, fitter(f)).ratios.value[0] for f in (fids[:1], fids))

@@ -9,7 +9,6 @@ from mrsbench.fitting.background import LIPIDS, MACROMOLECULE_VARIATION
 from mrsbench.fitting.fitter import FitState
 from mrsbench.fitting.model import SpectralModel
 from mrsbench.physics.conventions import frequency_axis_hz, to_spectrum
-from mrsbench.physics.line_shape import phase_factor, phase_steps, ripple_bumps
 from mrsbench.physics.metabolites import MACROMOLECULES
 from mrsbench.physics.signal import delay, shaped_elements, shaped_variations, voigt
 
@@ -42,9 +41,12 @@ def corrected(
     fid = delay(fid, -model.part(x, "delay_s")[:, 0], acquisition.bandwidth_hz)
     if not eddy_currents:
         return fid
-    time_s, mhz = acquisition.time_s(fid.device), acquisition.frequency_mhz
-    angle = model.part(x, "distortion_phase") @ phase_steps(time_s, mhz)
-    return fid * phase_factor(-angle - model.part(x, "ripple") @ ripple_bumps(time_s, mhz))
+    # Without its side lines, the line's distortion is a pure phase.
+    x = x.clone()
+    model.part(x, "side_lines").zero_()
+    distortion = model.signal(x, acquisition.time_s(fid.device)).distortion
+    assert distortion is not None
+    return fid * distortion.conj()
 
 
 def decompose(model: SpectralModel, state: FitState, fid: Tensor, points: int) -> Decomposition:

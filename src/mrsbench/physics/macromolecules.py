@@ -84,7 +84,11 @@ class LineTable:
 
 def table_for(acquisition: Acquisition) -> Species:
     """The likely species of a scan whose header does not tell."""
-    return "rodent" if acquisition.field_tesla > _MOSTLY_ANIMALS_TESLA else "human"
+    return likely_species(acquisition.field_tesla)
+
+
+def likely_species(field_tesla: float) -> Species:
+    return "rodent" if field_tesla > _MOSTLY_ANIMALS_TESLA else "human"
 
 
 def line_table(name: str) -> LineTable:

@@ -7,12 +7,11 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from mrsbench.physics.macromolecules import likely_species
 from mrsbench.physics.metabolites import parts_of
 from mrsbench.physics.tables import table
 
 OTHER = "other"
-# Above this field nearly all scanners are for small animals.
-_RODENT_TESLA = 8
 
 
 def remaining_signal(te_ms: float, tr_ms: float | None, t1_ms: float, t2_ms: float) -> float:
@@ -60,7 +59,7 @@ def published_times(field_tesla: float, species: str | None = None) -> Relaxatio
         species: "human" or "rodent", which decides at a field that has both. None takes the one
             that is usual at that field.
     """
-    species = species or ("rodent" if field_tesla > _RODENT_TESLA else "human")
+    species = species or likely_species(field_tesla)
     row = min(
         table("relaxation.yaml"),
         key=lambda row: (abs(row["field_tesla"] - field_tesla), row["species"] != species),

@@ -22,6 +22,13 @@ def test_the_protocol_follows_the_scans(data_of, brain, tmp_path):
     assert noise.min() < noise_sd(steam.noise(2.0), steam.acquisition) < noise.max()
 
 
+def test_a_very_wide_spectrum_is_narrowed_and_keeps_its_duration(data_of, brain, tmp_path):
+    wide = brain.on(bandwidth_hz=4000)
+    wide.write(tmp_path / "a.nii", wide.fid())
+    grid = data_of("like", f"data.scan={tmp_path}", "data.pulses=ideal").task.acquisition
+    assert (3 * grid.bandwidth_hz, grid.points) == (pytest.approx(4000), 2048 // 3)
+
+
 def test_scans_of_two_fields_and_scans_without_a_brain_are_refused(data_of, brain, tmp_path):
     brain.write(tmp_path / "a.nii", brain.noise(1.0))
     with pytest.raises(InputError, match="no brain spectrum"):

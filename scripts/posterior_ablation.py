@@ -1,20 +1,25 @@
-"""Whether the shipped `posterior` gains from unlabelled scans.
+"""What makes `posterior` hold on spectra that are not ours.
 
-usage: MRSBENCH_TEST_DATA=... python scripts/adaptation_ablation.py
+usage: MRSBENCH_TEST_DATA=... python scripts/posterior_ablation.py [simulation] [adaptation]
+
+  simulation  short trainings, each of which adds one part of `clinical3t` to the one before
+  adaptation  the shipped network, adapted in several ways to half of the scans
 
 The scans are practice spectra of the `independent` track, whose truth is used only for scoring.
-The network is adapted to half of them in each way, and scored on that half and on the other.
 """
 
 import copy
-from collections.abc import Callable
+import itertools
+import sys
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 import mrsbench
-from mrsbench.cli.config import compose, plain
+from mrsbench.cli.config import build, compose, plain
+from mrsbench.estimators.estimate import Estimate
 from mrsbench.evaluation.leaderboard.independent import Sources, independent_track
 from mrsbench.evaluation.leaderboard.standings import main_errors
 from mrsbench.evaluation.leaderboard.tracks import Track
@@ -27,8 +32,13 @@ from mrsbench.schema import parse
 from mrsbench.simulation.protocol import Task
 from mrsbench.simulation.ranges import seeded
 from mrsbench.simulation.simulator import Simulator, add_noise
+from mrsbench.training.data.simulated import SimulatedData
 
-SPECTRA, STEPS, BATCH, LEARNING_RATE = 192, 300, 128, 5e-4
+Loss = Callable[..., Tensor]
+
+SPECTRA, BATCH = 192, 128
+# The number of steps, and the highest learning rate.
+FROM_SCRATCH, ADAPTING = (768, 3e-3), (300, 5e-4)
 # What the fit takes off a scan before a network sees it.
 CORRECTED = ("shift_hz", "distortion_phase", "ripple")
 
@@ -116,43 +126,74 @@ class Adaptations:
         fid = add_noise(fid, size[:, 0] * scans.noise[rows], self.generator)
         return method.loss(replace(batch, fid=fid))
 
-    def adapted(
-        self, method: PosteriorMethod, loss: Callable[[PosteriorMethod], Tensor]
-    ) -> PosteriorMethod:
-        method = copy.deepcopy(method)
-        optimizer = torch.optim.AdamW(method.parameters(), LEARNING_RATE)
-        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, STEPS)
-        for _ in range(STEPS):
-            optimizer.zero_grad()
-            (self.more_simulation(method) + loss(method)).backward()
-            torch.nn.utils.clip_grad_norm_(method.parameters(), 2)
-            optimizer.step()
-            schedule.step()
-        return method
+
+def trained(method: PosteriorMethod, loss: Loss, steps: int, rate: float) -> PosteriorMethod:
+    optimizer = torch.optim.AdamW(method.parameters(), rate)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(
+        optimizer, rate, steps, pct_start=0.05, cycle_momentum=False
+    )
+    for _ in range(steps):
+        optimizer.zero_grad()
+        loss(method).backward()
+        torch.nn.utils.clip_grad_norm_(method.parameters(), 2)
+        optimizer.step()
+        schedule.step()
+    return method
 
 
-def main() -> None:
-    sources = parse(Sources, plain(compose("benchmark", []))["independent"], "independent")
-    track = independent_track(sources, SPECTRA, split="validation")
-    shipped = mrsbench.load_estimator("posterior")
-    keys = plain(compose("train", ["model=posterior", "data=clinical3t"]))["model"]
+def untrained(overrides: Sequence[str]) -> tuple[PosteriorMethod, SimulatedData]:
+    config = compose("train", ["model=posterior", "data=clinical3t", *overrides])
+    data, keys = build(config.data, "data", 0), plain(config)["model"]
     del keys["_target_"]
-    method = PosteriorMethod(parse(PosteriorMethodSettings, keys, "model"), shipped.task, 0)
-    method.estimator = shipped
-    scans = fitted_scans(track, shipped.task)
-    halves = torch.randperm(SPECTRA, generator=seeded("halves", 0)).chunk(2)
-    ways = Adaptations(scans, halves[0], shipped.task)
+    torch.manual_seed(0)
+    return PosteriorMethod(parse(PosteriorMethodSettings, keys, "model"), data.task, 0), data
 
-    def show(name: str, errors: Tensor) -> None:
+
+def simulation(track: Track, scans: Scans) -> None:
+    narrow = plain(compose("train", ["data=invivo3t"]))["data"]["protocol"]["concentrations_mm"]
+    variation = ("basis", "spin_systems", "macromolecules", "moieties", "line_shape", "ringing")
+    # Each part, with the keys that switch it off.
+    parts = {
+        "shaped pulses, 6 sequences": ["pulses=ideal", "other_sequences=[]"],
+        "measured macromolecules": ["macromolecules.table=invivo_3t"],
+        "what the fit may adjust": [f"variation.{kind}=[0,0]" for kind in variation],
+        "wide concentrations": [f"concentrations_mm.{n}={mm}" for n, mm in narrow.items()],
+    }
+    switches = [[f"data.protocol.{key}" for key in keys] for keys in parts.values()]
+    switches.append(["model.sum_weight=0"])
+    for stage, name in enumerate(["none", *parts, "sums in the loss"]):
+        method, data = untrained([key for keys in switches[stage:] for key in keys])
+        method.prepare(data)
+        batches = map(data.train_batch, itertools.count())
+        trained(method, lambda own, b=batches: own.loss(next(b)), *FROM_SCRATCH)
+        errors = main_errors(method.estimator.estimate(scans.fid), track.truth)
+        print(f"{name:28}{errors.mean():6.2f}", flush=True)
+
+
+def adaptation(track: Track, scans: Scans) -> None:
+    method, data = untrained([])
+    method.estimator = mrsbench.load_estimator("posterior")
+    halves = torch.randperm(SPECTRA, generator=seeded("halves", 0)).chunk(2)
+    ways = Adaptations(scans, halves[0], data.task)
+
+    def show(name: str, estimate: Estimate) -> None:
+        errors = main_errors(estimate, track.truth)
         print(f"{name:22}", *(f"{errors[half].mean():12.2f}" for half in halves), flush=True)
 
     print(f"{'Main error, %':22} {'adapted to':>12} {'others':>12}")
-    show("the fit", main_errors(track.quantified(lambda _: None), track.truth))
-    show("as shipped", main_errors(shipped.estimate(scans.fid), track.truth))
+    show("the fit", track.quantified(lambda _: None))
+    show("as shipped", method.estimator.estimate(scans.fid))
     for way in ways.more_simulation, ways.physics_residual, ways.nuisances_from_fits:
-        estimate = ways.adapted(method, way).estimator.estimate(scans.fid)
-        show(way.__name__.replace("_", " "), main_errors(estimate, track.truth))
+        adapted = trained(
+            copy.deepcopy(method), lambda own, w=way: ways.more_simulation(own) + w(own), *ADAPTING
+        )
+        show(way.__name__.replace("_", " "), adapted.estimator.estimate(scans.fid))
 
 
 if __name__ == "__main__":
-    main()
+    sources = parse(Sources, plain(compose("benchmark", []))["independent"], "independent")
+    practice = independent_track(sources, SPECTRA, split="validation")
+    fits = fitted_scans(practice, mrsbench.load_estimator("posterior").task)
+    studies = {study.__name__: study for study in (simulation, adaptation)}
+    for chosen in sys.argv[1:] or studies:
+        studies[chosen](practice, fits)
