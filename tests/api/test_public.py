@@ -51,7 +51,7 @@ def test_simulate_gives_what_the_command_writes(tmp_path):
     with h5py.File(tmp_path / "set.h5") as file:
         assert np.array_equal(spectra.fid, file["fid"])
     assert spectra.snr.min() >= 20
-    assert spectra[-1].spectrum.shape == (1, len(spectra.ppm))
+    assert spectra[np.int64(3)].spectrum.shape == (1, len(spectra.ppm))
     stored = mrsbench.datamodule("hdf5", path=tmp_path / "set.h5")
     assert torch.equal(next(iter(stored.test_dataloader())).fid, spectra[-1].fid)
 
@@ -63,6 +63,8 @@ def test_mistaken_names_and_keys_are_refused():
         ("human3t", {"batchsize": 8}, "did you mean batch_size"),
         ("human3t", {"snr": {"rnage": [1, 2]}}, "rnage is not a known key"),
         ("human3t", {"linewidth_hz": (9, 8)}, "low no more than high"),
+        ("human3t", {"snr": (20, 40)}, "snr takes a dict, with keys among range"),
+        ("human3t", {"te_ms": 20}, "give acquisition="),
         ("human3t", {"seed": -1}, "seed"),
         ("hdf5", {}, "needs path"),
     ]:
@@ -151,6 +153,7 @@ def test_estimate_takes_any_complex_array(model, spectra):
     whole = model.estimate(spectra.fid)
     for one in spectra.fid[3], spectra.fid[3].cdouble(), spectra.fid[3].numpy().astype(">c16"):
         torch.testing.assert_close(model.estimate(one).ratios.high, whole.ratios.high[3:4])
+    assert model.estimate(0 * spectra.fid[0]).ratios.value.isnan().all()
     row = whole.to_dataframe().query("spectrum == 3 and metabolite == 'tNAA'")
     assert row.ratio_tcr_low.item() == whole.ratios.low[3, whole.names.index("tNAA")]
     assert 0.5 < mrsbench.score(whole, spectra).coverage95.mean() <= 1

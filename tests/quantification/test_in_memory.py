@@ -51,6 +51,9 @@ def test_mistakes_are_named(brain):
         (fid, {"te_ms": 30}, "give frequency_mhz, bandwidth_hz"),
         (fid, {"acquisition": HEADER}, "for your own array"),
         ("scan.nii", own, "has a header"),
+        ("scan.nii", {"water": fid}, "or neither"),
+        (fid, own | {"water": fid.real + 0j}, "imaginary part of water"),
+        (fid, own | {"model": "posterior_rodent94t"}, "trained for 9.4 T"),
         (None, own, "no array"),
         (fid, own | {"model": torch.nn.Linear(1, 1)}, "Linear cannot quantify"),
     ]:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields, replace
 from difflib import get_close_matches
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from hydra.core.global_hydra import GlobalHydra
 from omegaconf import DictConfig, OmegaConf
@@ -50,8 +50,8 @@ class Spectra(Batch):
 
     def __getitem__(self, rows: int | slice | Tensor) -> Self:
         """One row keeps its axis, so that the result is still a set of spectra."""
-        if isinstance(rows, int):
-            row = range(len(self))[rows]
+        if isinstance(rows, int) or getattr(rows, "ndim", None) == 0:
+            row = range(len(self))[cast(int, rows)]
             rows = slice(row, row + 1)
         return super().__getitem__(rows)
 
@@ -60,6 +60,14 @@ class Spectra(Batch):
 
     def tensors(self) -> dict[str, Tensor]:
         return {each.name: getattr(self, each.name) for each in fields(Batch)}
+
+    @classmethod
+    def join(cls, batches: Sequence[Self]) -> Self:
+        first = batches[0]
+        if any(each.task.protocol != first.task.protocol for each in batches):
+            raise InputError("spectra of different protocols cannot be joined")
+        joined = Batch.join([Batch(**each.tensors()) for each in batches])
+        return cls(**joined.tensors(), task=first.task)
 
     def _map(self, change: Callable[[Tensor], Tensor]) -> Self:
         changed: dict[str, Any] = {name: change(each) for name, each in self.tensors().items()}
@@ -96,14 +104,20 @@ def datamodule(name: str, /, *, seed: int = 0, **overrides: Any) -> SpectraData:
             `snr={"range": [20, 40]}`. A dict changes only the keys that it has.
     """
     seed = parse(NonNegativeInt, _plain(seed), "seed")
-    if not (isinstance(name, str) and re.fullmatch(r"\w[\w./-]*", name)):
+    if not (isinstance(name, str) and re.fullmatch(r"(?!_)\w[\w./-]*", name)):
         raise InputError(f"{name!r} is not the name of a data set, such as 'human3t'")
     with config_errors():
         with _beside_the_callers_hydra():
             config = compose("simulate", [f"data={name}"]).data
         OmegaConf.set_struct(config, False)
         for key, value in overrides.items():
-            OmegaConf.update(config, _place_of(key, config), _plain(value))
+            place, value = _place_of(key, config), _plain(value)
+            group = OmegaConf.select(config, place)
+            if isinstance(group, DictConfig) and not isinstance(value, dict | None):
+                raise InputError(
+                    f"{key} takes a dict, with keys among {', '.join(map(str, group))}"
+                )
+            OmegaConf.update(config, place, value)
         if missing := sorted(key.removeprefix("data.") for key in OmegaConf.missing_keys(config)):
             raise InputError(f"{name} needs {' and '.join(missing)} among the keywords")
         return build(config, "data", seed)
@@ -117,6 +131,8 @@ def _place_of(key: str, config: DictConfig) -> str:
         return key
     if first in of_protocol:
         return f"protocol.{key}"
+    if of_protocol and key in (each.name for each in fields(Acquisition)):
+        raise InputError(f"{key} is a key of the acquisition; give acquisition={{{key!r}: ...}}")
     known = sorted({*own, *of_protocol})
     close = get_close_matches(first, known, n=1)
     hint = f"did you mean {close[0]}?" if close else f"there are {', '.join(known)}"

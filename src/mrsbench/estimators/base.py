@@ -102,6 +102,10 @@ class Estimator(SavedModel, ABC):
         with evaluating(self):
             chunks = (chunk.to(self.device) for chunk in fid.split(self.chunk_size))
             estimate = Estimate.join([self.predict(chunk).map(Tensor.cpu) for chunk in chunks])
+        # Dividing one rounding error by another would give an empty FID plausible ratios.
+        empty = ~fid.any(1, keepdim=True).cpu()
+        ratios = estimate.ratios.map(lambda values: values.masked_fill(empty, torch.nan))
+        estimate = replace(estimate, ratios=ratios)
         return self._calibrated(estimate) if calibrated else estimate
 
     def _calibrated(self, estimate: Estimate) -> Estimate:

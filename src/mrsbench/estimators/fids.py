@@ -65,6 +65,8 @@ def require_plausible(fids: Tensor, task: Task) -> None:
     fids = fids[:: -(-len(fids) // _EXAMINED)].cpu()
     peak = fids.abs().amax(1, keepdim=True)
     fids = (fids / peak)[(peak.isfinite() & (peak > 0))[:, 0]]
+    if not len(fids):
+        return
     require_quadrature(fids)
     if _most(_grows(fids)):
         raise InputError(

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from mrsbench.errors import InputError
-from mrsbench.estimators.fids import as_fids
+from mrsbench.estimators.fids import as_fids, require_quadrature
 from mrsbench.io.headers import checked_scan
 from mrsbench.io.nifti_container import affine_mm
 from mrsbench.io.scan import Header, Scan
 from mrsbench.io.scans.nifti import arrange
 from mrsbench.physics.acquisition import Acquisition
+from mrsbench.simulation.batch import Batch
 
 _ARRAY, _NIFTI_MRS = "array", "NIfTI-MRS object"
 
@@ -27,12 +28,17 @@ def as_source(given: Any, acquisition: Acquisition | None, what: str) -> Path | 
     """
     if isinstance(given, str | os.PathLike):
         return Path(given)
-    if hasattr(given, "hdr_ext"):
-        return _from_nifti_mrs(given)
+    if isinstance(given, Batch):
+        raise InputError("write quantify(spectra.fid, acquisition=spectra.acquisition)")
     if hasattr(given, "dataobj"):
         raise InputError(f"{what} is a nibabel image; give its path, or NIFTI_MRS(image)")
-    fids = as_fids(given, what).numpy(force=True).copy()
-    return checked_scan(Path(what), fids, _header_of(acquisition), _ARRAY)
+    if hasattr(given, "hdr_ext"):
+        scan = _from_nifti_mrs(given)
+    else:
+        fids = as_fids(given, what).numpy(force=True).copy()
+        scan = checked_scan(Path(what), fids, _header_of(acquisition), _ARRAY)
+    require_quadrature(scan.fids.flatten(0, 2), what)
+    return scan
 
 
 def is_array(source: Path | Scan) -> bool:

@@ -62,12 +62,14 @@ class ModelChoice:
             )
         self.name = _DEFAULT if name is None else name
         if self._given is None and self.name not in (Fit.kind, *_SHIPPED):
-            if not Path(self.name).exists():
+            shipped = {file.stem: file for file in WEIGHTS.glob("*.safetensors")}
+            path = Path(self.name)
+            if not path.exists() and self.name not in shipped:
                 raise InputError(
                     f"there is no model {self.name}; give fit, {', '.join(_SHIPPED)} or the folder "
                     "of a finished run"
                 )
-            self._given = load_estimator(Path(self.name))
+            self._given = load_estimator(path if path.exists() else shipped[str(self.name)])
 
     def for_scan(self, acquisition: Acquisition) -> Estimator | None:
         """None stands for the fit."""

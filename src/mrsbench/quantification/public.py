@@ -7,7 +7,6 @@ from typing import Any
 
 from mrsbench.errors import InputError
 from mrsbench.estimators.base import Estimator, evaluating
-from mrsbench.estimators.fids import require_quadrature
 from mrsbench.io.scan import Header, Scan
 from mrsbench.physics.acquisition import Acquisition, SequenceName
 from mrsbench.physics.macromolecules import Species
@@ -58,7 +57,8 @@ def quantify(
             `exp(+2j * pi * (d - 4.65) * frequency_mhz * t)`. The conjugate of that is recognised,
             flipped, and flagged as `mirrored`.
         model: "fit", the name of a shipped model, a run folder, a model file or a loaded model.
-        water: The unsuppressed water scan, in any of the forms of `file`.
+        water: The unsuppressed water scan, as an array of the same sign if `file` is one, and
+            else as a path or an object.
         acquisition: That of an array, such as `spectra.acquisition` of simulated spectra. Without
             it an array needs `frequency_mhz`, `bandwidth_hz` and `te_ms`, and should have
             `sequence`.
@@ -75,13 +75,17 @@ def quantify(
         )
     source = as_source(file, acquisition, "the scan")
     header = Header(frequency_mhz, bandwidth_hz, sequence, te_ms, tm_ms, tr_ms, te1_ms=te1_ms)
-    if isinstance(source, Scan):
-        require_quadrature(source.fids.flatten(0, 2), "the scan")
     _check_description(source, acquisition, header, has_basis=basis is not None)
     basis, mask, macromolecules = (
         None if path is None else Path(path) for path in (basis, mask, macromolecules)
     )
     water = None if water is None else as_source(water, acquisition, "water")
+    if water is not None and is_array(water) != is_array(source):
+        # Water's single line hides its sign, and the wrong one spoils the eddy-current correction.
+        raise InputError(
+            "give both the scan and its water as arrays, read in the same way, or neither; a "
+            "water scan does not show whether it is mirrored"
+        )
     options = Options(
         water=water if isinstance(water, Path) else None,
         water_scan=water if isinstance(water, Scan) else None,
