@@ -77,6 +77,16 @@ def test_a_bids_sidecar_wins_over_names(lab):
     scan.with_suffix(".json").write_text(json.dumps(stated))
     assert [job.options.water for job in plan(lab).values()] == [waters[1]]
 
+    mistakes = {
+        json.dumps(stated).replace("}", ",}"): "is not valid JSON at line 1",
+        json.dumps(stated).replace("acq-b", "acq-c"): "names none of the study's water scans",
+    }
+    for text, told in mistakes.items():
+        scan.with_suffix(".json").write_text(text)
+        found = study.plan_study([lab.folder], Options())
+        assert found.jobs[0].water_rule == "BIDS name"
+        assert told in found.notes[0]
+
 
 def test_a_folder_with_scans_is_not_searched_deeper_and_says_so(lab):
     for name in ("s1/a.nii", "s1/converted/a.nii"):

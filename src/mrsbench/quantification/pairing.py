@@ -3,19 +3,19 @@
 A wrong pair gives wrong mmol/L, so a scan whose water is in doubt gets none.
 """
 
-import json
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from difflib import SequenceMatcher
 from pathlib import Path
 
 import numpy as np
 
+from mrsbench.errors import InputError
 from mrsbench.io.scan import Header, acquisition_of
 from mrsbench.io.scans import companion_water, read_scan
 from mrsbench.io.scans.discovery import identity
-from mrsbench.io.text import read_text
+from mrsbench.io.sidecar import reference_signals
 from mrsbench.preprocessing.water_reference import water_dominance
 from mrsbench.quantification.geometry import same_voxel
 from mrsbench.quantification.names import bids_entities, names_water, pairing_key, stem
@@ -98,8 +98,11 @@ def split_waters(files: Sequence[Survey]) -> tuple[list[Survey], list[Survey]]:
     return [f for f in files if not f.is_water], [f for f in files if f.is_water]
 
 
-def pair(scans: Sequence[Survey], waters: Sequence[Survey]) -> dict[Path, Pair]:
-    """The water of each scan that has none of its own, by the first rule that finds one."""
+def pair(scans: Sequence[Survey], waters: Sequence[Survey], notes: list[str]) -> dict[Path, Pair]:
+    """The water of each scan that has none of its own, by the first rule that finds one.
+
+    Each sidecar that could not be followed adds to `notes`.
+    """
     by_key, by_subject, by_folder = (defaultdict[object, list[Survey]](list) for _ in range(3))
     for water in waters:
         by_key[pairing_key(water.path)].append(water)
@@ -108,9 +111,8 @@ def pair(scans: Sequence[Survey], waters: Sequence[Survey]) -> dict[Path, Pair]:
     known = {identity(water.path): water for water in waters}
     pairs, left = {}, []
     for scan in (scan for scan in scans if not scan.has_water):
-        stated = [known[path] for path in _sidecar_references(scan.path) if path in known]
         rules = {
-            "BIDS sidecar": stated,
+            "BIDS sidecar": _by_sidecar(scan.path, known, notes),
             "BIDS name": _by_entities(scan, by_subject[_session(scan.path)]),
             "name": by_key[pairing_key(scan.path)],
         }
@@ -189,17 +191,19 @@ def _best(scan: Survey, waters: Sequence[Survey]) -> Path:
     return min(waters, key=distance).path
 
 
-def _sidecar_references(path: Path) -> list[Path]:
-    """The files that a BIDS sidecar names as `ReferenceSignal`, by their `identity`."""
+def _by_sidecar(path: Path, waters: Mapping[Path, Survey], notes: list[str]) -> list[Survey]:
+    """Those of `waters`, by their `identity`, that a BIDS sidecar names."""
     sidecar = path.with_name(stem(path.name) + ".json")
     if not (bids_entities(path) and sidecar.is_file()):
         return []
     try:
-        stated = json.loads(read_text(sidecar))["ReferenceSignal"]
-    except (ValueError, KeyError, TypeError, RecursionError):
+        names = reference_signals(sidecar)
+    except InputError as error:
+        notes.append(f"A sidecar was passed over: {error}.")
         return []
     # A BIDS URI counts from the data set's root, which is one of the folders above.
-    names = [
-        str(uri).rpartition(":")[2] for uri in (stated if isinstance(stated, list) else [stated])
-    ]
-    return [identity(root / name) for name in names for root in path.absolute().parents[:4]]
+    stated = (identity(root / name) for name in names for root in path.absolute().parents[:4])
+    found = [waters[each] for each in stated if each in waters]
+    if names and not found:
+        notes.append(f"A sidecar was passed over: {sidecar} names none of the study's water scans.")
+    return found

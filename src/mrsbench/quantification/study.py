@@ -93,7 +93,7 @@ def plan_study(
     spare: list[Path] = []
     files = _surveyed(found, options, progress, cores) if len(found) > 1 else []
     if files:
-        jobs, spare = _paired(jobs, files, paths)
+        jobs, spare = _paired(jobs, files, paths, notes)
     sizes = {file.path: file.size for file in files}
     jobs = _with_shared_water(_with_rows(jobs, rows))
     jobs = [replace(job, size=sizes.get(job.path, job.size)) for job in jobs]
@@ -114,12 +114,16 @@ def _surveyed(paths: list[Path], options: Options, progress: Progress, cores: in
 
 
 def _paired(
-    jobs: list[Job], files: Sequence[Survey], named: Sequence[Path]
+    jobs: list[Job], files: Sequence[Survey], named: Sequence[Path], notes: list[str]
 ) -> tuple[list[Job], list[Path]]:
     """The jobs of the metabolite scans, each with its water, and the water scans."""
     options = jobs[0].options
     scans, waters = split_waters(files)
-    pairs = {} if options.water else pair(scans, waters)
+    remarks: list[str] = []
+    pairs = {} if options.water else pair(scans, waters, remarks)
+    notes += remarks[:_MOST_NAMED]
+    if more := len(remarks[_MOST_NAMED:]):
+        notes.append(f"So were {more} more.")
     # A water scan that was named and serves no scan is refused in its turn, with the reason.
     kept = {scan.path for scan in scans} | set(named) - {each.water for each in pairs.values()}
     own = {scan.path for scan in scans if scan.has_water and not options.water}
