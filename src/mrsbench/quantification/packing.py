@@ -22,7 +22,8 @@ def pack(value: object) -> bytes:
 
 def unpack(packed: bytes, types: Iterable[type]) -> Any:
     """What was packed. It may hold only `types`, tensors and plain values, so no code is run."""
-    allowed = {(each.__module__, each.__name__): each for each in (*types, _array, _tensor)}
+    makers: list[Any] = [*types, _array, _tensor]
+    allowed = {(each.__module__, each.__name__): each for each in makers}
 
     class Unpickler(pickle.Unpickler):
         def find_class(self, module: str, name: str) -> Any:

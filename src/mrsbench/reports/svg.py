@@ -5,6 +5,7 @@ import io
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
@@ -22,6 +23,7 @@ _LETTER = 6
 _COLOUR_BAR = 12
 # Paths are in whole numbers, at so many to a pixel.
 _FINE = 5
+_LONGEST_STEP = _FINE * _WIDTH
 _SPARE_SHARE = 0.05
 # Even steps along viridis, by van der Walt and Smith (CC0).
 _VIRIDIS = "440154 472d7b 3b528b 2c728e 21918c 28ae80 5ec962 addc30 fde725"
@@ -125,8 +127,15 @@ def _steps(points: np.ndarray) -> str:
     """
     needed, y = np.ones(points.shape[1], bool), points[1]
     needed[1:-1] = (y[1:-1] != y[:-2]) | (y[1:-1] != y[2:])
-    numbers = [*points[:, 0], *np.diff(points[:, needed]).T.ravel().tolist()]
-    return ("M%d %dl0 0" + " %d" * (len(numbers) - 2)) % tuple(numbers)
+    steps = np.diff(points[:, needed]).T.clip(-_LONGEST_STEP, _LONGEST_STEP)
+    text = _step_texts().take(steps + _LONGEST_STEP).tobytes().translate(None, b"\0")
+    return f"M{points[0, 0]} {points[1, 0]}l0 0{text.decode()}"
+
+
+@cache
+def _step_texts() -> np.ndarray:
+    """Each possible step as bytes, padded with zeros. Looking one up beats formatting it."""
+    return np.array([f" {step}" for step in range(-_LONGEST_STEP, _LONGEST_STEP + 1)], "S8")
 
 
 def _legend(plot: Plot, right: float, top: float) -> Iterator[str]:
