@@ -1,9 +1,9 @@
 """The notebooks, run cell by cell in this process and at a small size."""
 
 import json
-import re
-import shlex
+import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import pytest
@@ -11,7 +11,11 @@ import pytest
 from mrsbench.cli.main import main
 
 NOTEBOOKS = Path(__file__).parents[1] / "notebooks"
-COMMAND = re.compile(r'!"\{sys.executable\}" -m mrsbench (.*)')
+
+
+def in_this_process(command, check):
+    assert command[:3] == [sys.executable, "-m", "mrsbench"]
+    main(list(map(str, command[3:])))
 
 
 @pytest.fixture
@@ -27,11 +31,13 @@ def run(tmp_path, monkeypatch, undrawn_pages):
         cells = json.loads((NOTEBOOKS / f"{name}.ipynb").read_text("utf-8"))["cells"]
         cells = [cell for cell in cells if cell["cell_type"] == "code"]
         assert not any(cell["outputs"] for cell in cells), "clear the outputs before committing"
-        variables = {"_mrsbench": lambda line: main(shlex.split(line))}
+        variables = {}
         for cell in cells:
-            exec(COMMAND.sub(r"_mrsbench(f'\1')", "".join(cell["source"])), variables)
+            exec("".join(cell["source"]), variables)
             assert sizes.keys() <= variables.keys()
             variables |= sizes
+            if "subprocess" in variables:
+                variables["subprocess"] = SimpleNamespace(run=in_this_process)
         return variables
 
     yield run
