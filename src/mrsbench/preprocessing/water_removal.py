@@ -23,12 +23,13 @@ _RANK = 14
 
 def water_peak(fid: Tensor, acquisition: Acquisition) -> tuple[Tensor, Tensor, Tensor]:
     """Water's offset in Hz and its height, and the height of the metabolites, in magnitude."""
-    magnitude = to_spectrum(fid).abs()
+    spectrum = to_spectrum(fid)
     band = acquisition.band(REFERENCE_PPM - _SEARCH_PPM, REFERENCE_PPM + _SEARCH_PPM)
-    height, top = magnitude[:, band].max(1)
+    height, top = spectrum[:, band].abs().max(1)
     ppm = acquisition.ppm()[band].to(fid.device)[top]
-    either_side = torch.maximum(magnitude, magnitude.flip(1))
-    rest = either_side[:, acquisition.band(*_METABOLITES_PPM)].amax(1)
+    below, points = acquisition.band(*_METABOLITES_PPM), spectrum.shape[1]
+    mirrored = slice(points - below.stop, points - below.start)
+    rest = torch.cat([spectrum[:, below], spectrum[:, mirrored]], dim=1).abs().amax(1)
     return offset_hz(ppm, acquisition.frequency_mhz), height, rest
 
 

@@ -206,12 +206,14 @@ class Analysis:
             shown = [int(typical), int(rows[quality.residual[rows].argmax()])]
         else:
             shown = (~quality.flags["empty"]).nonzero()[:1, 0].tolist()
-
-        def curves(row: int) -> Decomposition:
-            fitted = self._fitted(self.cleaned(self.scan.rows[row : row + 1]))
-            return curves_of(self.quantifier.fitter.model, fitted)
-
-        return {row: only or curves(row) for row in dict.fromkeys(shown)}
+        if not shown:
+            return {}
+        if only is not None:
+            return {0: only}
+        shown = list(dict.fromkeys(shown))
+        fitted = self._fitted(self.cleaned(self.scan.rows[shown]))
+        curves = curves_of(self.quantifier.fitter.model, fitted)
+        return {row: _curves_in(curves, place) for place, row in enumerate(shown)}
 
 
 def measure_together(analyses: Sequence[Analysis]) -> list[Part]:

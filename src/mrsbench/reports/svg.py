@@ -39,7 +39,7 @@ class _Axis:
 
     def __call__(self, values: np.ndarray | float) -> np.ndarray:
         (first, last), (start, stop) = self.limits, self.ends
-        return start + (np.asarray(values, float) - first) / (last - first) * (stop - start)
+        return start + (np.asarray(values, float) - first) * ((stop - start) / (last - first))
 
     def ticks(self, pixels: float, whole: bool = False) -> Iterator[tuple[float, str]]:
         """Round values that lie at least `pixels` apart, each with its place and its text."""
@@ -115,7 +115,7 @@ def _mark(mark: Line | Band | Text, x: _Axis, y: _Axis) -> Iterator[str]:
 def _runs(*coordinates: np.ndarray) -> list[np.ndarray]:
     """The stretches [coordinate, point] between the gaps, in the units of a path."""
     points = np.rint(_FINE * np.array(coordinates))
-    gaps = np.flatnonzero(~np.isfinite(points.sum(0))).tolist()
+    gaps = (~np.isfinite(points).all(0)).nonzero()[0].tolist()
     bounds = pairwise([-1, *gaps, points.shape[1]])
     return [points[:, gap + 1 : end].astype(int) for gap, end in bounds if end > gap + 1]
 
@@ -126,16 +126,19 @@ def _steps(points: np.ndarray) -> str:
     Points within a level stretch are left out, which are most of those of a metabolite's curve.
     """
     needed, y = np.ones(points.shape[1], bool), points[1]
-    needed[1:-1] = (y[1:-1] != y[:-2]) | (y[1:-1] != y[2:])
-    steps = np.diff(points[:, needed]).T.clip(-_LONGEST_STEP, _LONGEST_STEP)
-    text = _step_texts().take(steps + _LONGEST_STEP).tobytes().translate(None, b"\0")
+    moves = y[1:] != y[:-1]
+    needed[1:-1] = moves[1:] | moves[:-1]
+    kept = points.T.compress(needed, axis=0)
+    words = _step_texts().take(kept[1:] - kept[:-1] + _LONGEST_STEP, mode="clip")
+    text = words.tobytes().translate(None, b"\0")
     return f"M{points[0, 0]} {points[1, 0]}l0 0{text.decode()}"
 
 
 @cache
 def _step_texts() -> np.ndarray:
-    """Each possible step as bytes, padded with zeros. Looking one up beats formatting it."""
-    return np.array([f" {step}" for step in range(-_LONGEST_STEP, _LONGEST_STEP + 1)], "S8")
+    """Each possible step as 8 bytes, padded with zeros. Looking one up beats formatting it."""
+    texts = [f" {step}" for step in range(-_LONGEST_STEP, _LONGEST_STEP + 1)]
+    return np.array(texts, "S8").view(np.uint64)
 
 
 def _legend(plot: Plot, right: float, top: float) -> Iterator[str]:
