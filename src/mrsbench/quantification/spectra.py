@@ -208,7 +208,7 @@ def _with_rows(whole: T, rows: Tensor, part: T) -> T:
     elif isinstance(whole, dict) and isinstance(part, dict):
         result = {key: _with_rows(value, rows, part[key]) for key, value in whole.items()}
     elif is_dataclass(whole):
-        result = type(whole)(**_with_rows(vars(whole), rows, vars(part)))
+        result = replace(result, **_with_rows(vars(whole), rows, vars(part)))
     return cast(T, result)
 
 
