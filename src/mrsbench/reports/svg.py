@@ -18,7 +18,7 @@ _WIDTH = 1100
 _LEFT, _RIGHT, _TOP, _BOTTOM = 52, 12, 26, 40
 _TICK = 4
 _PIXELS_AN_X_TICK, _PIXELS_A_Y_TICK = 55, 35
-_LEGEND_ENTRY = 34
+_LEGEND_ENTRY, _LEGEND_HEIGHT = 34, 12
 _LETTER = 6
 _COLOUR_BAR = 12
 # Paths are in whole numbers, at so many to a pixel.
@@ -69,12 +69,15 @@ def svg(drawing: Drawing) -> Markup:
 
 
 def _plot(plot: Plot, across: tuple[float, float], up: tuple[float, float]) -> Iterator[str]:
-    x, y = _Axis(_apart(plot.x_limits), across), _Axis(_apart(plot.y_limits or _span(plot)), up)
     (left, right), (bottom, top) = across, up
     yield _title(plot.title, (left + right) / 2, top)
+    if legend := list(_legend(plot, right, top + _LEGEND_HEIGHT / 3)):
+        yield from legend
+        top += _LEGEND_HEIGHT
+    x = _Axis(_apart(plot.x_limits), across)
+    y = _Axis(_apart(plot.y_limits or _span(plot)), (bottom, top))
     for mark in plot.marks:
         yield from _mark(mark, x, y)
-    yield from _legend(plot, right, top)
     frame = f"M{left:.1f} {bottom}H{right:.1f}"
     for place, text in x.ticks(_PIXELS_AN_X_TICK, plot.counts):
         frame += f"M{place:.1f} {bottom}v{_TICK}"
@@ -142,8 +145,7 @@ def _step_texts() -> np.ndarray:
 
 
 def _legend(plot: Plot, right: float, top: float) -> Iterator[str]:
-    """Above the panel's right corner."""
-    top -= 5
+    """One line, which ends at `right`."""
     for mark in reversed(plot.marks):
         if not isinstance(mark, Text) and mark.label:
             right -= _LETTER * len(mark.label) + _LEGEND_ENTRY
