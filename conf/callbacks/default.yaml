@@ -9,4 +9,4 @@ progress:
   refresh_rate: 16
 preview:
   _target_: mrsbench.training.callbacks.Preview
-  every_n_epochs: 10 # 0: never
+  every_n_epochs: 10 # scores also come more often at first, and at the end; 0: never

@@ -1,5 +1,5 @@
 tensorboard:
-  _target_: lightning.pytorch.loggers.TensorBoardLogger
+  _target_: mrsbench.training.tracking.TensorBoard
   save_dir: ${hydra:runtime.output_dir}
   name: ""
   version: tensorboard

@@ -1,10 +1,12 @@
-"""usage: mrsbench evaluate run=RUN_DIR [data=NAME] [study=NAME] [KEY=VALUE ...] [out=DIR]
+"""usage: mrsbench evaluate run=RUN_DIR [run=...] [data=NAME] [study=NAME] [KEY=VALUE ...] [out=DIR]
 
 Score a saved run on the test set of its own data, or of other data of the same acquisition.
 The results go to DIR, by default a new folder in RUN_DIR/evaluations. In place of RUN_DIR, a
 shipped model may be named, such as posterior or hybrid_rat94t; DIR is then in outputs/evaluations.
 
-A study sets the model beside the classical fit. Repeat run= to compare several models.
+Repeat run= to compare several models on the same spectra, by default those of the first run.
+
+A study sets the models beside the classical fit.
   snr, linewidth, concentration   one parameter swept past its training range
   artefacts, tumour               spectra unlike those of training
   degradation, averages           a measured scan=FILE made worse, or with fewer transients
@@ -25,6 +27,7 @@ import yaml
 from hydra.core.config_store import ConfigStore
 from omegaconf import OmegaConf
 
+from mrsbench.cli.comparing import Entry, compare_runs, distinct_names
 from mrsbench.cli.config import (
     CONFIG_FILE,
     answer_help,
@@ -43,8 +46,10 @@ from mrsbench.evaluation.studies.base import Bench, Study
 from mrsbench.io.files import require_new, require_writable
 from mrsbench.io.models import MODEL_FILE
 from mrsbench.quantification.models import load_named_model
+from mrsbench.reports.comparison import METABOLITES_FILE, RUNS_FILE
+from mrsbench.reports.pages import REPORT_FILE
 from mrsbench.reports.run import METRICS_FILE, publish
-from mrsbench.reports.study import REPORT_FILE, publish_study
+from mrsbench.reports.study import publish_study
 from mrsbench.schema import dump
 from mrsbench.targets import current_target
 
@@ -79,7 +84,8 @@ def main(arguments: list[str]) -> None:
 
     name = study.settings.name if study else make_data().settings.name
     out = out or (folder or _OUTPUTS) / "evaluations" / f"{name}_{datetime.now():%Y-%m-%d_%H-%M-%S}"
-    for result in METRICS_FILE, REPORT_FILE, f"{name}.csv", f"{name}.png":
+    tables = f"{name}.csv", RUNS_FILE, METABOLITES_FILE
+    for result in METRICS_FILE, REPORT_FILE, f"{name}.png", *tables:
         require_new(out / result, "choose another out=")
     require_writable(out)
     if study:
@@ -87,7 +93,12 @@ def main(arguments: list[str]) -> None:
         findings = study.run(bench)
         models_named = f" of {', '.join(bench.models)}" if study.needs_model else ""
         data_named = f" on {make_data().settings.name}" if study.needs_data else ""
-        publish_study(out, name, f"{name} study{models_named}{data_named}", findings, resolved)
+        title = f"{name} study{models_named}{data_named}"
+        sources = dict(zip(bench.models, runs, strict=True))
+        publish_study(out, name, title, findings, resolved, sources)
+    elif len(runs) > 1:
+        entries = map(Entry, distinct_names(runs, models), runs, map(_folder_of, runs), models)
+        compare_runs(out, list(entries), make_data(), resolved)
     else:
         data = make_data()
         assessment = assess(models[0], data.task, data.held_out("test"), data.prior_mean_mm())
@@ -115,8 +126,6 @@ def _load(run: Path) -> Estimator:
 def _check_inputs(study: Study | None, runs: list[Path], scans: list[Path]) -> None:
     if not runs and (study is None or study.needs_model):
         raise InputError(_NEEDS_RUN)
-    if study is None and len(runs) > 1:
-        raise InputError("only a study compares several runs; add study=NAME, or give one run=")
     if study and study.needs_scans and not scans:
         raise InputError(f"study={study.settings.name} needs a measured scan; add scan=FILE")
     if scans and not (study and study.needs_scans):

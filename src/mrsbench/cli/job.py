@@ -4,7 +4,7 @@ import re
 import shlex
 import sys
 import traceback
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, fields
 from functools import partial
 from pathlib import Path
@@ -22,6 +22,7 @@ from mrsbench.cli.resuming import continued
 from mrsbench.cli.unread import check_run
 from mrsbench.errors import InputError
 from mrsbench.extensions import make_importable
+from mrsbench.reports.terminal import without_tables
 from mrsbench.schema import parse
 from mrsbench.training.callbacks import Compile, Continuity
 from mrsbench.training.devices import make_trainer, quieten_lightning
@@ -65,7 +66,8 @@ def job(config: DictConfig, command: str) -> Finished:
                 check_run(config, context, path)
             folder = RunFolder(path, plain(config), command)
             config, folder = continued(config, folder, context.overrides.task)
-            val_loss = _train(config, folder, in_sweep, trial)
+            with without_tables() if in_sweep else nullcontext():
+                val_loss = _train(config, folder, in_sweep, trial)
         if trial and val_loss is not None and is_first_rank():
             trial.complete(val_loss)
         return Finished(path, val_loss)

@@ -2,6 +2,7 @@
 
 import math
 import statistics
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -49,13 +50,7 @@ def assess(estimator: Estimator, task: Task, test: Batch, prior_mean_mm: Tensor)
     whole = estimator.estimate(test.fid)
     estimate, truth = in_common(whole, Truth.of(task.names, test.concentrations_mm))
     scores = score(estimate, truth, Truth.of(task.names, prior_mean_mm[None]))
-    metabolites = [scores[name] for name in scores if name in task.names] or list(scores.values())
-    scalars = {
-        f"mean_{key}": statistics.fmean(row[key] for row in metabolites)
-        for key in ("mape", "blind_mape", "r2", "coverage95")
-    }
-    varying = [math.sqrt(1 - row["r2"]) for row in metabolites if not math.isnan(row["r2"])]
-    scalars["mean_normalised_rmse"] = statistics.fmean(varying or [math.nan])
+    scalars = mean_scores(scores, averaged_names(scores, task))
     test = _as_metabolites_of(estimator.task, task, test)
     by_snr = test.snr.argsort(stable=True)
     rows = by_snr[[len(test) * (2 * i + 1) // (2 * _EXAMPLES) for i in range(_EXAMPLES)]]
@@ -78,6 +73,21 @@ def assess(estimator: Estimator, task: Task, test: Batch, prior_mean_mm: Tensor)
         example_rows,
         tuple(name for name in estimator.prior_driven() if name in scores),
     )
+
+
+def averaged_names(names: Collection[str], task: Task) -> list[str]:
+    """Those of `names` that enter a mean: the task's metabolites, or else all that there are."""
+    return [name for name in names if name in task.names] or list(names)
+
+
+def mean_scores(scores: Scores, names: Sequence[str]) -> dict[str, float]:
+    rows = [scores[name] for name in names]
+    means = {
+        f"mean_{key}": statistics.fmean(row[key] for row in rows)
+        for key in ("mape", "blind_mape", "r2", "coverage95")
+    }
+    varying = [math.sqrt(1 - row["r2"]) for row in rows if not math.isnan(row["r2"])]
+    return means | {"mean_normalised_rmse": statistics.fmean(varying or [math.nan])}
 
 
 def require_same_acquisition(trained: Task, other: Task) -> None:

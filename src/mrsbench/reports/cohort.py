@@ -3,12 +3,9 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from importlib.resources import files
 from pathlib import Path
-from urllib.parse import quote
 
 import numpy as np
-from markupsafe import Markup
 from torch import Tensor
 
 from mrsbench.quantification.names import shared_depth
@@ -20,13 +17,14 @@ from mrsbench.quantification.workers import own_threads, spread
 from mrsbench.quantification.writing import own_name
 from mrsbench.reports import scans
 from mrsbench.reports.cohort_figures import Measure, overlay_drawing, scatter_drawing
-from mrsbench.reports.pages import Section, Table, number, write_page
+from mrsbench.reports.pages import Section, Table, link, number, with_sorting, write_page
 from mrsbench.reports.svg import svg
 
 PAGES_FOLDER = "report_pages"
 _MAIN = ("tNAA", "tCr", "tCho", "mI", "Glx")
 _UNITS = {"mmol_per_l": "mmol/L", "ratio_tcr": "ratio to tCr"}
 _SUFFIXES = {"mmol_per_l": " mmol/L", "ratio_tcr": " / tCr"}
+_SCANS_TEXT = "A name opens the scan's fit and transients."
 _MOST_FAILURES_SHOWN = 10
 _MOST_ROWS_PRINTED = 30
 # Fewer are drawn sooner than a worker starts.
@@ -46,7 +44,7 @@ def write_report(
         for count, result in enumerate(outcomes, start=1)
         if isinstance(result, Result)
     ]
-    back = Section("Study", _link("Back to the overview", f"../{path.name}"))
+    back = Section("Study", link("Back to the overview", f"../{path.name}"))
 
     def write_own(page: tuple[Result, str]) -> None:
         scans.write_report(path.parent / page[1], page[0], [back])
@@ -60,7 +58,7 @@ def write_report(
     results = [result for result, _ in pages]
     failures = [outcome.reason for outcome in outcomes if isinstance(outcome, Failure)]
     labels = _labels([result.file for result in results])
-    links = [_link(label, page) for label, (_, page) in zip(labels, pages, strict=True)]
+    links = [link(label, page) for label, (_, page) in zip(labels, pages, strict=True)]
     amounts = {quantity: _amounts(results, quantity) for quantity in _UNITS}
     amounts = {quantity: measures for quantity, measures in amounts.items() if measures}
     quality = _quality(results)
@@ -88,7 +86,7 @@ def write_report(
             "Of all scans that have a number, whether they are flagged or not.",
             tables=[_statistics(measures, quantity) for quantity, measures in amounts.items()],
         ),
-        Section("Scans", _sorting_text(), tables=[_scan_table(results, links)]),
+        Section("Scans", with_sorting(_SCANS_TEXT), tables=[_scan_table(results, links)]),
     ]
     if len(failures) > _MOST_FAILURES_SHOWN:
         rows = [[failure] for failure in failures]
@@ -247,14 +245,3 @@ def _labels(paths: Sequence[Path]) -> list[str]:
     while all(len(own) > 1 and own[-1] == words[0][-1] for own in words):
         words = [own[:-1] for own in words]
     return ["".join(own) for own in words]
-
-
-def _link(text: str, target: str) -> Markup:
-    return Markup('<a href="{}">{}</a>').format(quote(target), text)
-
-
-def _sorting_text() -> Markup:
-    script = (files("mrsbench.reports") / "templates" / "sorting.html").read_text("utf-8")
-    return Markup(
-        "A name opens the scan's fit and transients. A column's title sorts by it." + script
-    )

@@ -3,26 +3,34 @@
 import base64
 import io
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cache, lru_cache
 from importlib.metadata import version
+from importlib.resources import files
 from pathlib import Path
 from typing import TYPE_CHECKING
+from urllib.parse import quote
 
 import jinja2
+from markupsafe import Markup
 
 from mrsbench.io.files import write_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+REPORT_FILE = "report.html"
+
 
 @dataclass(frozen=True)
 class Table:
+    """`meanings` explain headings or other terms, each on a line under the table of a page."""
+
     columns: Sequence[str]
     rows: Sequence[Sequence[str]]
     numeric: bool = True
+    meanings: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -53,6 +61,33 @@ def _template() -> jinja2.Template:
     )
     environment.filters["png"] = _png_uri
     return environment.get_template("page.html", globals={"version": version("mrsbench")})
+
+
+def link(text: str, target: str) -> Markup:
+    """To the relative path `target`."""
+    return Markup('<a href="{}">{}</a>').format(quote(target), text)
+
+
+def with_sorting(text: str) -> Markup:
+    """A section's text, with the script by which all tables of its page can be sorted."""
+    script = (files("mrsbench.reports") / "templates" / "sorting.html").read_text("utf-8")
+    return Markup("{} A column's title sorts by it.").format(text) + Markup(script)
+
+
+def shortest_endings(names: Sequence[str], separator: str) -> list[str]:
+    """Each name cut to as few of its last parts as tell it from the others."""
+    parts = [name.split(separator) for name in names]
+
+    def ending(own: list[str]) -> list[str]:
+        endings = (own[-count:] for count in range(1, len(own)))
+        return next((e for e in endings if sum(p[-len(e) :] == e for p in parts) == 1), own)
+
+    return [separator.join(ending(own)) for own in parts]
+
+
+def short_keys(keys: Sequence[str]) -> list[str]:
+    """Dotted config keys as headings. A bare `name` would not say whose it is."""
+    return shortest_endings([*keys, "name"], ".")[:-1]
 
 
 def number(value: float, digits: int = 2) -> str:

@@ -1,51 +1,53 @@
 """What a training run or an evaluation leaves: a table, metrics.json and report.html."""
 
 import sys
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
 
-from mrsbench.estimators.base import PRIOR_DRIVEN_SLOPE
 from mrsbench.evaluation.assessment import Assessment
-from mrsbench.evaluation.metrics import Scores
 from mrsbench.io.tables import write_json
-from mrsbench.reports.pages import Section, Table, number, write_page
-from mrsbench.reports.run_figures import agreement_figure, calibration_figure, example_figure
+from mrsbench.reports.columns import PRIOR_DRIVEN, is_worse_than_blind, main_score, score_table
+from mrsbench.reports.pages import REPORT_FILE, Section, Table, write_page
+from mrsbench.reports.run_figures import (
+    Losses,
+    agreement_figure,
+    calibration_figure,
+    example_figure,
+    loss_figure,
+)
 from mrsbench.reports.terminal import print_table
 
 METRICS_FILE = "metrics.json"
 
-# Key: heading, factor and decimals. A method's own details follow under their own names.
-_COLUMNS = {
-    "mape": ("MAPE %", 1, 1),
-    "blind_mape": ("Blind MAPE %", 1, 1),
-    "rmse": ("RMSE mM", 1, 2),
-    "blind_rmse": ("Blind RMSE mM", 1, 2),
-    "r2": ("R²", 1, 2),
-    "slope": ("Slope", 1, 2),
-    "intercept": ("Intercept mM", 1, 2),
-    "coverage95": ("Covered %", 100, 1),
-    "ratio_mape": ("Ratio MAPE %", 1, 1),
-    "ratio_coverage95": ("Ratio covered %", 100, 1),
-    "median_ape": ("Median APE %", 1, 1),
-    "ratio_tnaa_mape": ("MAPE % to tNAA", 1, 1),
-    "ratio_tnaa_median_ape": ("Median APE % to tNAA", 1, 1),
-    "predicted_error": ("Predicted error %", 1, 1),
-    "error_included": ("Error included %", 100, 1),
-    "error_correlation": ("Error correlation", 1, 2),
-    "binned_error_correlation": ("Binned error correlation", 1, 2),
-    "absolute_mode_mape": ("MAPE % in absolute mode", 1, 1),
-}
 _LEADING = ["mape", "blind_mape", "rmse", "r2", "slope", "coverage95"]
-# A percent error means little where concentrations reach zero, which even the blind guess shows.
 _LEADING_NEAR_ZERO = ["slope", "intercept", "r2", "rmse", "blind_rmse", "coverage95"]
-_MEANINGLESS_MAPE = 100
 _WORSE_THAN_BLIND = (
     "WARNING: this model does worse on these spectra than the blind guess, which ignores them. "
     "Do not use it for such data. It may need longer training, or another learning rate."
+)
+_OVERALL = {
+    "mean_...": "The mean of that score over the metabolites, without their sums such as tNAA.",
+    "normalised_rmse": "The RMSE over the SD of the truth. The blind guess scores about 1.",
+    "others": "The method's own figures, which its page in the manual explains.",
+}
+_TERMS = (
+    "MAPE is the mean absolute percent error, and RMSE the root mean squared error. The blind "
+    "guess ignores the spectrum, and always answers the training mean."
+)
+_EXAMPLES = "Three test spectra, from a low signal-to-noise ratio (SNR) to a high one."
+_AGREEMENT = "A dot is a test spectrum. Those of a perfect model would lie on the line."
+_CALIBRATION = (
+    "Coverage is the share of intervals that hold the truth. Under the dashed line the intervals "
+    "are too narrow, and above it wider than they need be."
+)
+_LOSSES = (
+    "The training loss is the mean over each epoch, with any dropout on. The validation loss is "
+    "taken after it, on spectra that are never trained on. If only the training loss falls, the "
+    "model is learning its training set by heart. Losses cannot be compared between models."
 )
 
 
@@ -58,7 +60,12 @@ class Outcome:
 
 
 def publish(
-    folder: Path, title: str, assessment: Assessment, config: str, extra: Sequence[Section] = ()
+    folder: Path,
+    title: str,
+    assessment: Assessment,
+    config: str,
+    extra: Sequence[Section] = (),
+    losses: Losses | None = None,
 ) -> Outcome:
     """Write the metrics and the report, with any `extra` sections, and print the closing table."""
     figures = {
@@ -66,72 +73,49 @@ def publish(
         "agreement": agreement_figure(assessment),
         "calibration": calibration_figure(assessment),
     }
-    scores, scalars = assessment.scores, assessment.scalars
-    leading, summary = _headline(assessment)
-    warnings = [_WORSE_THAN_BLIND] * _is_worse_than_blind(assessment)
+    scores, scalars, marked = assessment.scores, assessment.scalars, assessment.prior_driven
+    leading, summary = _headline(scalars)
+    warnings = [_WORSE_THAN_BLIND] * is_worse_than_blind(scalars)
     keys = list(next(iter(scores.values())))
     if leading is _LEADING_NEAR_ZERO:
         keys = list(dict.fromkeys([*leading, *keys]))
-    overall = Table(["Figure", "Value"], [[key, f"{value:.5g}"] for key, value in scalars.items()])
+    rows = [[key, f"{value:.5g}"] for key, value in scalars.items()]
+    overall = Table([f"In {METRICS_FILE}", "Value"], rows, meanings=_OVERALL)
     sections = [
-        Section(
-            "Errors",
-            f"{summary} The blind guess is the prior mean and ignores the spectrum. A slope well "
-            "below 1 means that predictions drift towards that mean. Ratios are to tCr. The "
-            "normalised RMSE is the RMSE over the SD of the truth.",
-            warnings,
-            tables=[score_table(scores, keys, assessment.prior_driven), overall],
-        ),
-        Section("Example spectra", figures=[figures["examples"]]),
-        Section("Prediction against truth", figures=[figures["agreement"]]),
-        Section("Calibration", figures=[figures["calibration"]]),
+        Section("Result", f"{summary} {_TERMS}", warnings),
+        *loss_sections(losses),
+        Section("Errors", tables=[score_table(scores, keys, marked), overall]),
+        Section("Example spectra", _EXAMPLES, figures=[figures["examples"]]),
+        Section("Prediction against truth", _AGREEMENT, figures=[figures["agreement"]]),
+        Section("Calibration", _CALIBRATION, figures=[figures["calibration"]]),
         *extra,
         Section("Configuration", preformatted=config),
     ]
     write_json(folder / METRICS_FILE, assessment.metrics())
-    write_page(folder / "report.html", title, sections)
-    print_table(score_table(scores, leading, assessment.prior_driven))
-    print(f"{summary}\nReport: {folder / 'report.html'}")
+    write_page(folder / REPORT_FILE, title, sections)
+    print_table(score_table(scores, leading, marked), PRIOR_DRIVEN if marked else "")
+    print(f"{summary}\nReport: {folder / REPORT_FILE}")
     sys.stderr.writelines(f"{warning}\n" for warning in warnings)
     figures |= {section.title: figure for section in extra for figure in section.figures}
     return Outcome(assessment.metrics(), figures)
 
 
-def _is_worse_than_blind(assessment: Assessment) -> bool:
-    """By the figure that the headline gives."""
-    scalars = assessment.scalars
-    if scalars["mean_blind_mape"] > _MEANINGLESS_MAPE:
-        return bool(scalars["mean_normalised_rmse"] > 1)
-    return bool(scalars["mean_mape"] > scalars["mean_blind_mape"])
+def loss_sections(losses: Losses | None) -> list[Section]:
+    """One, or none if nothing was trained."""
+    if losses is None or not losses.epochs:
+        return []
+    return [Section("Training", _LOSSES, figures=[loss_figure(losses)])]
 
 
-def _headline(assessment: Assessment) -> tuple[list[str], str]:
-    """The columns to show first, and the result in a sentence or two."""
-    scalars = assessment.scalars
-    if scalars["mean_blind_mape"] > _MEANINGLESS_MAPE:
-        leading = _LEADING_NEAR_ZERO
-        figure, blind = f"normalised RMSE {scalars['mean_normalised_rmse']:.3f}", "1"
-    else:
+def _headline(scalars: Mapping[str, float]) -> tuple[list[str], str]:
+    """The columns to show first, and the result in a sentence."""
+    if main_score(scalars) == "mape":
         leading = _LEADING
         figure, blind = f"MAPE {scalars['mean_mape']:.1f}%", f"{scalars['mean_blind_mape']:.1f}%"
+    else:
+        leading = _LEADING_NEAR_ZERO
+        figure, blind = f"normalised RMSE {scalars['mean_normalised_rmse']:.3f}", "1"
     summary = (
         f"Mean {figure} on {scalars['spectra']} test spectra, against {blind} for the blind guess."
     )
-    if assessment.prior_driven:
-        summary += (
-            " Values marked * come mostly from the prior: their slope on the calibration set is "
-            f"below {PRIOR_DRIVEN_SLOPE}."
-        )
     return leading, summary
-
-
-def score_table(scores: Scores, keys: list[str], marked: Collection[str] = ()) -> Table:
-    styles = {key: _COLUMNS.get(key, (key.replace("_", " ").capitalize(), 1, 1)) for key in keys}
-    rows = [
-        [
-            f"{name}*" if name in marked else name,
-            *(number(row[key] * factor, digits) for key, (_, factor, digits) in styles.items()),
-        ]
-        for name, row in scores.items()
-    ]
-    return Table(["", *(heading for heading, _, _ in styles.values())], rows)

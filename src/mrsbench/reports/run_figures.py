@@ -1,4 +1,7 @@
-"""Figures of a model on its test set."""
+"""Figures of a model on its test set, and of its training."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from matplotlib.figure import Figure
@@ -7,9 +10,41 @@ from matplotlib.ticker import MaxNLocator
 from mrsbench.estimators.estimate import Z95
 from mrsbench.evaluation.assessment import Assessment
 from mrsbench.evaluation.calibration import COVERAGE, nonconformity
-from mrsbench.reports.axes import COLOURS, grid, panels, reverse_ppm
+from mrsbench.reports.axes import COLOURS, fit_loss_axis, grid, panels, reverse_ppm
 
 _MOST_POINTS = 500
+# From so many epochs on, the later half gets a panel of its own.
+_EPOCHS_FOR_DETAIL = 8
+
+
+@dataclass(frozen=True)
+class Losses:
+    """Of each of the `epochs`, NaN where unknown. The model has the weights of `kept_epoch`."""
+
+    epochs: Sequence[float] = ()
+    training: Sequence[float] = ()
+    validation: Sequence[float] = ()
+    kept_epoch: float | None = None
+
+
+def loss_figure(losses: Losses) -> Figure:
+    count = len(losses.epochs)
+    starts = {"All epochs": 0} | (
+        {"The later half": count // 2} if count >= _EPOCHS_FOR_DETAIL else {}
+    )
+    figure, (axes,) = grid(1, len(starts), row_height=2.6)
+    for (title, start), panel in zip(starts.items(), axes, strict=True):
+        epochs = losses.epochs[start:]
+        panel.plot(epochs, losses.training[start:], ".-", color=COLOURS[2], label="training")
+        panel.plot(epochs, losses.validation[start:], ".-", color=COLOURS[1], label="validation")
+        if losses.kept_epoch is not None and losses.kept_epoch in epochs:
+            panel.axvline(losses.kept_epoch, linestyle=":", color=COLOURS[0], label="saved weights")
+        panel.set(xlabel="epoch", ylabel="loss")
+        panel.set_title(title, fontsize=10)
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        fit_loss_axis(panel)
+    axes[0].legend(fontsize=8, frameon=False)
+    return figure
 
 
 def example_figure(assessment: Assessment) -> Figure:

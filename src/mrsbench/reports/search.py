@@ -12,11 +12,28 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mrsbench.reports.axes import COLOURS, grid, panels
-from mrsbench.reports.pages import Section, Table, write_page
+from mrsbench.reports.axes import (
+    COLOURS,
+    fit_loss_axis,
+    grid,
+    make_room_for_tilted_labels,
+    panels,
+    plain_log_ticks,
+)
+from mrsbench.reports.pages import (
+    REPORT_FILE,
+    Section,
+    Table,
+    link,
+    short_keys,
+    with_sorting,
+    write_page,
+)
 from mrsbench.reports.terminal import print_table
 
-_PAGE_FILE = "report.html"
+_LONGEST_TICK = 24  # characters of one label
+_LEVEL_TICKS = 20  # characters of all labels, up to which they fit side by side
+_MOST_TICKS = 4
 _PRINTED_TRIALS = 5
 
 
@@ -57,24 +74,33 @@ def publish_search(
 ) -> None:
     done = ranked(trials)
     keys = list(dict.fromkeys(key for row in trials for key in row.params))
+    names = dict(zip(keys, short_keys(keys), strict=True))
     counts = Counter(row.state for row in trials)
     summary = "Trials: " + ", ".join(f"{n} {state}" for state, n in counts.items())
     if done:
         summary += f". Trial {done[0].number} has the least validation loss, {_loss(done[0]):.5g}"
     failures = [f"Trial {row.number} failed: {row.failure}" for row in trials if row.failure]
-    sections = [Section("History", f"{summary}.", failures, [_history(trials)] if done else [])]
+    sections = [Section("Result", f"{summary}.", failures)]
+    if done:
+        text = "On the right each line is a trial: red for the best, and grey if it did not finish."
+        sections.append(Section("History", text, figures=[_history(trials)]))
     if importances:
-        text = "By PED-ANOVA: how far the best tenth of the trials agree on each value."
+        text = "How far the best tenth of the trials agree on each value, by Optuna's PED-ANOVA."
         text += " With fewer than some 50 complete trials this is a rough guide."
-        sections.append(Section("Importances", text, figures=[_importances(importances)]))
+        shares = {names.get(key, key): share for key, share in importances.items()}
+        sections.append(Section("Importances", text, figures=[_importances(shares)]))
     if done:
-        sections.append(Section("Loss against each value", figures=[_slices(done, keys, log_keys)]))
+        text = "A dot is a complete trial, and the red one is the best."
+        sections.append(
+            Section("Loss against each value", text, figures=[_slices(done, names, log_keys)])
+        )
     others = [row for row in trials if row.val_loss is None]
-    sections.append(Section("Trials", tables=[_trial_table([*done, *others], keys)]))
-    write_page(folder / _PAGE_FILE, f"Search {name}", sections)
+    text = with_sorting("The best come first. A number opens that trial's report, or its config.")
+    sections.append(Section("Trials", text, tables=[_trial_table([*done, *others], names, folder)]))
+    write_page(folder / REPORT_FILE, f"Search {name}", sections)
     if done:
-        print_table(_transposed(_trial_table(done[:_PRINTED_TRIALS], keys)))
-    print(f"{summary}.\nReport: {folder / _PAGE_FILE}")
+        print_table(_transposed(_trial_table(done[:_PRINTED_TRIALS], names)))
+    print(f"{summary}.\nReport: {folder / REPORT_FILE}")
 
 
 def publish_folds(folder: Path, candidates: Sequence[Sequence[FoldRow]]) -> None:
@@ -96,15 +122,15 @@ def publish_folds(folder: Path, candidates: Sequence[Sequence[FoldRow]]) -> None
     each = Table(
         ["Settings", "Fold", "Run", *columns],
         [
-            [row.candidate, str(row.fold), row.run, *map(_cell, values(row))]
+            [row.candidate, str(row.fold), _run_link(folder, row.run), *map(_cell, values(row))]
             for row in itertools.chain(*candidates)
         ],
     )
     text = "Mean and SD over the folds. Settings are ranked by validation loss alone."
     sections = [Section("Result", text, tables=[means]), Section("Folds", tables=[each])]
-    write_page(folder / _PAGE_FILE, f"{len(candidates[0])}-fold cross-validation", sections)
+    write_page(folder / REPORT_FILE, f"{len(candidates[0])}-fold cross-validation", sections)
     print_table(means)
-    print(f"{text}\nReport: {folder / _PAGE_FILE}")
+    print(f"{text}\nReport: {folder / REPORT_FILE}")
 
 
 def _history(trials: Sequence[TrialRow]) -> Figure:
@@ -125,8 +151,8 @@ def _history(trials: Sequence[TrialRow]) -> Figure:
         by_epoch.plot(epochs, curve, ".-", markersize=3, linewidth=0.8, color=colour)
     for panel, label in (by_trial, "trial"), (by_epoch, "epoch"):
         panel.set(xlabel=label, ylabel="validation loss")
-        panel.xaxis.set_major_locator(MaxNLocator(integer=True))
-        _fit_loss_axis(panel)
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        fit_loss_axis(panel)
     return figure
 
 
@@ -139,39 +165,69 @@ def _importances(importances: Mapping[str, float]) -> Figure:
     return figure
 
 
-def _slices(done: Sequence[TrialRow], keys: Sequence[str], log_keys: Collection[str]) -> Figure:
-    figure, axes = panels(len(keys), columns=4, row_height=2.4)
-    for key, panel in zip(keys, axes, strict=True):
+def _slices(
+    done: Sequence[TrialRow], names: Mapping[str, str], log_keys: Collection[str]
+) -> Figure:
+    figure, axes = panels(len(names), columns=4, row_height=2.8)
+    make_room_for_tilted_labels(figure)
+    for (key, name), panel in zip(names.items(), axes, strict=True):
         # A key that has left the configs since the search began is missing from later trials.
         rows = [row for row in done if key in row.params]
         values = [row.params[key] for row in rows]
-        if not all(type(value) in (int, float) for value in values):
-            values = list(map(str, values))
+        are_numbers = all(type(value) in (int, float) for value in values)
+        if not are_numbers:
+            choices = sorted(set(map(str, values)))
+            values = [choices.index(str(value)) for value in values]
         panel.plot(values, list(map(_loss, rows)), "o", markersize=4, color=COLOURS[2])
         panel.plot(values[:1], list(map(_loss, rows[:1])), "o", markersize=6, color=COLOURS[1])
-        panel.set_xlabel(key, fontsize=8)
-        if key in log_keys:
+        panel.set_title(name, fontsize=9)
+        if not are_numbers:
+            _label_choices(panel, choices)
+        elif key in log_keys and values:
             panel.set_xscale("log")
-        _fit_loss_axis(panel)
+            plain_log_ticks(panel.xaxis, _MOST_TICKS)
+        else:
+            whole = all(type(value) is int for value in values)
+            panel.xaxis.set_major_locator(
+                MaxNLocator(_MOST_TICKS - 1, integer=whole, min_n_ticks=1)
+            )
+        fit_loss_axis(panel)
     axes[0].set_ylabel("validation loss")
     return figure
 
 
-def _fit_loss_axis(panel: Axes) -> None:
-    """One trial that nearly diverged must not flatten all the others."""
-    low, high = panel.dataLim.intervaly
-    if low > 0 and high > 10 * low:
-        panel.set_yscale("log")
-    elif high - low > 10 * max(1, abs(low)):
-        panel.set_yscale("symlog")
+def _label_choices(panel: Axes, choices: Sequence[str]) -> None:
+    labels = [
+        each if len(each) <= _LONGEST_TICK else f"{each[: _LONGEST_TICK - 1]}…" for each in choices
+    ]
+    tilt: dict[str, Any] = {"rotation": 25, "ha": "right", "rotation_mode": "anchor"}
+    look = tilt if len(labels) * max(map(len, labels), default=0) > _LEVEL_TICKS else {}
+    panel.set_xticks(range(len(labels)), labels, fontsize=7, parse_math=False, **look)
+    panel.set_xlim(-0.5, len(labels) - 0.5)
 
 
-def _trial_table(trials: Sequence[TrialRow], keys: Sequence[str]) -> Table:
+def _trial_table(
+    trials: Sequence[TrialRow], names: Mapping[str, str], folder: Path | None = None
+) -> Table:
+    """`names` head the keys' columns. With the search's `folder`, each trial links to its files."""
     rows = [
-        [str(row.number), row.state, *map(_cell, [row.val_loss, *map(row.params.get, keys)])]
+        [
+            _run_link(folder, str(row.number)) if folder else str(row.number),
+            row.state,
+            *map(_cell, [row.val_loss, *map(row.params.get, names)]),
+        ]
         for row in trials
     ]
-    return Table(["Trial", "State", "Validation loss", *keys], rows)
+    meanings = {name: key for key, name in names.items() if name != key}
+    if any(row.state == "pruned" for row in trials):
+        meanings["pruned"] = "Stopped early, because it did worse than the median trial."
+    return Table(["Trial", "State", "Validation loss", *names.values()], rows, meanings=meanings)
+
+
+def _run_link(folder: Path, run: str) -> str:
+    """To the run's report, or else its config. Another worker's trial has neither here."""
+    found = [name for name in (REPORT_FILE, "config.yaml") if (folder / run / name).is_file()]
+    return link(run, f"{run}/{found[0]}") if found else run
 
 
 def _transposed(table: Table) -> Table:

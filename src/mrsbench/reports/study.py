@@ -1,6 +1,7 @@
 """What a study leaves: NAME.csv, its figures as PNG files, and report.html."""
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -9,18 +10,29 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
 from mrsbench.evaluation.studies.findings import Chart, Findings, Image, Plot, Row
 from mrsbench.io.files import staged
 from mrsbench.io.tables import write_csv
-from mrsbench.reports.axes import COLOURS, panels
-from mrsbench.reports.pages import Section, Table, number, write_page
+from mrsbench.reports.axes import (
+    COLOURS,
+    PALETTE,
+    make_room_for_tilted_labels,
+    panels,
+    plain_log_ticks,
+)
+from mrsbench.reports.columns import column_of
+from mrsbench.reports.pages import REPORT_FILE, Section, Table, number, write_page
 from mrsbench.reports.terminal import print_table
 
-REPORT_FILE = "report.html"
-
-_PALETTE = (*COLOURS[1:], COLOURS[0], "#8a94a3", "#a0522d", "#00b4c5")
+_TERMS = {
+    "MAPE": column_of("mape").meaning,
+    "RMSE": "Root mean squared error.",
+    "slope": column_of("slope").meaning,
+    "SNR": "Signal-to-noise ratio.",
+    "fit": "Classical linear-combination fitting, which is not trained.",
+    "blind guess": "It ignores the spectrum, and always answers the training mean.",
+}
 _STYLES: dict[str, dict[str, Any]] = {
     "line": {"marker": "o", "markersize": 3, "linewidth": 1.2},
     "dashed": {"linestyle": "--", "linewidth": 1},
@@ -30,15 +42,23 @@ _STYLES: dict[str, dict[str, Any]] = {
 }
 
 
-def publish_study(folder: Path, name: str, title: str, findings: Findings, config: str) -> None:
-    """Write the study's files, and print its summary."""
-    colours: dict[str, str] = defaultdict(lambda: _PALETTE[len(colours) % len(_PALETTE)])
+def publish_study(
+    folder: Path, name: str, title: str, findings: Findings, config: str, runs: Mapping[str, Path]
+) -> None:
+    """Write the study's files, and print its summary. `runs` are the models' sources by label."""
+    sources = [f"{label} is {run}." for label, run in runs.items() if label != str(run)]
+    colours: dict[str, str] = defaultdict(lambda: PALETTE[len(colours) % len(PALETTE)])
     figures = [chart_figure(chart, colours) for chart in findings.charts]
     summary = _table(findings.summary)
     columns = _columns(findings.rows)
     rows = ([row.get(column) for column in columns] for row in findings.rows)
     sections = [
-        Section("Summary", f"{name}.csv has every figure.", findings.notes, tables=[summary]),
+        Section(
+            "Summary",
+            " ".join([*sources, f"{name}.csv has every figure."]),
+            findings.notes,
+            tables=[summary],
+        ),
         *(
             Section(chart.title, chart.text, figures=[figure])
             for chart, figure in zip(findings.charts, figures, strict=True)
@@ -51,16 +71,12 @@ def publish_study(folder: Path, name: str, title: str, findings: Findings, confi
             figure.savefig(scratch / (f"{name}_{count}.png" if count > 1 else f"{name}.png"))
         write_page(scratch / REPORT_FILE, title, sections)
     print_table(summary)
-    print(*findings.notes, f"Report: {folder / REPORT_FILE}", sep="\n")
+    print(*sources * (len(runs) > 1), *findings.notes, f"Report: {folder / REPORT_FILE}", sep="\n")
 
 
 def chart_figure(chart: Chart, colours: Mapping[str, str]) -> Figure:
     figure, axes = panels(len(chart.panels), chart.columns, row_height=2.7)
-    # Every panel has a title and an axis label, so rows need more room than usual,
-    # as do tilted labels at the bottom.
-    layout: Any = axes[0].get_gridspec()
-    layout.update(hspace=0.55, bottom=0.9 / figure.get_figheight())
-    figure.subplots_adjust()
+    make_room_for_tilted_labels(figure)
     explained: set[str] = set()
     for content, panel in zip(chart.panels, axes, strict=True):
         if isinstance(content, Image):
@@ -106,10 +122,7 @@ def _draw(plot: Plot, panel: Axes, colours: Mapping[str, str]) -> None:
     panel.set_yscale(plot.y_scale)
     for axis in panel.xaxis, panel.yaxis:
         if axis.get_scale() == "log":
-            low, high = axis.get_view_interval()
-            axis.set_major_locator(LogLocator(subs=(1,) if high > 300 * low else (1, 2, 5)))
-            axis.set_major_formatter(FormatStrFormatter("%g"))
-            axis.set_minor_formatter(NullFormatter())
+            plain_log_ticks(axis)
 
 
 def _columns(rows: Sequence[Row]) -> list[str]:
@@ -118,9 +131,10 @@ def _columns(rows: Sequence[Row]) -> list[str]:
 
 def _table(rows: Sequence[Row]) -> Table:
     columns = _columns(rows)
-    return Table(
-        columns, [[_cell(row.get(column, math.nan)) for column in columns] for row in rows]
-    )
+    cells = [[_cell(row.get(column, math.nan)) for column in columns] for row in rows]
+    shown = " ".join([*columns, *(line[0] for line in cells)])
+    used = {term: text for term, text in _TERMS.items() if re.search(rf"\b{term}\b", shown, re.I)}
+    return Table(columns, cells, meanings=used)
 
 
 def _cell(value: Any) -> str:

@@ -4,7 +4,8 @@ import math
 import sys
 import time
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import lightning
@@ -12,11 +13,12 @@ import torch
 from lightning.pytorch.callbacks import TQDMProgressBar
 from torch import nn
 
+from mrsbench.reports.run_figures import Losses
 from mrsbench.training.devices import quieten_lightning
 from mrsbench.training.tracking import log_outcome
 
-TRAIN_LOSS, VAL_LOSS = "train/loss", "val/loss"
-_RECORD = "record/"
+TRAIN_LOSS, EPOCH_LOSS, VAL_LOSS = "train/loss", "train/epoch_loss", "val/loss"
+_RECORD, _LOSSES = "record/", "losses_by_epoch"
 
 
 @dataclass
@@ -49,6 +51,14 @@ class Record:
                 trainer.callback_metrics.setdefault(_RECORD + name, number)
 
 
+def losses_of(trainer: lightning.Trainer) -> Losses:
+    """As `Continuity` left them, over all starts of the run."""
+    if _LOSSES not in trainer.callback_metrics:
+        return Losses()
+    epochs, training, validation = trainer.callback_metrics[_LOSSES].reshape(-1, 3).T.tolist()
+    return Losses(epochs, training, validation, Record.of(trainer).best_epoch)
+
+
 class Stopwatch:
     def __init__(self) -> None:
         self._wall_s, self._cpu_s = time.perf_counter(), time.process_time()
@@ -66,6 +76,11 @@ class Continuity(lightning.Callback):
     def setup(self, trainer: lightning.Trainer, method: Any, stage: str) -> None:
         quieten_lightning()  # for a spawned process
         self._record, self._watch = Record(), Stopwatch()
+        self._losses: list[list[float]] = []  # epoch, training loss and validation loss
+        self._validated = False
+
+    def on_validation_end(self, trainer: lightning.Trainer, method: Any) -> None:
+        self._validated = not trainer.sanity_checking
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, method: Any) -> None:
         record = self._record
@@ -74,18 +89,28 @@ class Continuity(lightning.Callback):
         if VAL_LOSS in trainer.callback_metrics:
             record.val_loss = float(trainer.callback_metrics[VAL_LOSS])
             trainer.should_stop |= not math.isfinite(record.val_loss)
+        training = float(trainer.callback_metrics.get(EPOCH_LOSS, math.nan))
+        # An epoch without validation still shows the last one's loss among the metrics.
+        validation = record.val_loss if self._validated else None
+        self._losses.append(
+            [trainer.current_epoch, training, math.nan if validation is None else validation]
+        )
+        self._validated = False
 
     def on_save_checkpoint(self, trainer: Any, method: Any, checkpoint: dict[str, Any]) -> None:
         stopped = bool(trainer.should_stop)
         checkpoint["mrsbench"] = {"format": 1, "record": asdict(self._record), "stopped": stopped}
+        checkpoint["mrsbench"]["losses"] = self._losses
 
     def on_load_checkpoint(self, trainer: Any, method: Any, checkpoint: dict[str, Any]) -> None:
         self._record = Record(**checkpoint["mrsbench"]["record"])
+        self._losses = checkpoint["mrsbench"].get("losses", [])
         trainer.should_stop = checkpoint["mrsbench"]["stopped"]
         trainer.datamodule.first_epoch = int(self._record.epochs)
 
     def on_fit_end(self, trainer: lightning.Trainer, method: Any) -> None:
         Record.put(trainer, **asdict(self._record))
+        trainer.callback_metrics[_LOSSES] = torch.tensor(self._losses, dtype=torch.float64)
 
 
 class Progress(TQDMProgressBar):
@@ -111,17 +136,38 @@ class Progress(TQDMProgressBar):
 
 
 class Preview(lightning.Callback):
-    """Sends scores and a figure of validation spectra to the loggers while training goes on."""
+    """Sends scores and a figure of validation spectra to the loggers, `every_n_epochs`.
+
+    So that a short run has curves too, the scores alone are also sent after 1, 2, 4, ... epochs
+    until then, and after the last.
+    """
 
     def __init__(self, every_n_epochs: int) -> None:
         self.every_n_epochs = every_n_epochs
+        self._sent_at_step: int | None = None
 
     def on_validation_end(self, trainer: Any, method: Any) -> None:
-        due = self.every_n_epochs > 0 and (trainer.current_epoch + 1) % self.every_n_epochs == 0
-        if not (due and trainer.is_global_zero and trainer.loggers and is_finite(method)):
+        done = trainer.current_epoch + 1
+        if self.every_n_epochs <= 0 or trainer.sanity_checking:
             return
-        if outcome := method.preview(trainer.datamodule):
-            log_outcome(trainer.loggers, outcome, "val", trainer.global_step)
+        if done % self.every_n_epochs == 0:
+            self._send(trainer, method, with_figures=True)
+        elif done < self.every_n_epochs and done.bit_count() == 1:
+            self._send(trainer, method, with_figures=False)
+
+    def on_train_end(self, trainer: Any, method: Any) -> None:
+        if self.every_n_epochs > 0 and self._sent_at_step != trainer.global_step:
+            self._send(trainer, method, with_figures=False)
+
+    def _send(self, trainer: Any, method: Any, with_figures: bool) -> None:
+        if not (trainer.is_global_zero and trainer.loggers and is_finite(method)):
+            return
+        self._sent_at_step = trainer.global_step
+        with _without_trace(method):
+            outcome = method.preview(trainer.datamodule)
+        if outcome:
+            shown = outcome if with_figures else replace(outcome, figures={})
+            log_outcome(trainer.loggers, shown, "val", trainer.global_step)
 
 
 class Compile(lightning.Callback):
@@ -139,6 +185,21 @@ class Compile(lightning.Callback):
 
 def is_finite(method: nn.Module) -> bool:
     return all(weight.isfinite().all() for weight in method.parameters())
+
+
+@contextmanager
+def _without_trace(method: lightning.LightningModule) -> Iterator[None]:
+    """Evaluate, and then restore each module's mode and the random state.
+
+    A run's result must not depend on whether it is watched.
+    """
+    modes = [(module, module.training) for module in method.modules()]
+    gpus = [method.device] if method.device.type == "cuda" else []
+    with torch.random.fork_rng(gpus), torch.no_grad():
+        method.eval()
+        yield
+    for module, was_training in modes:
+        module.training = was_training
 
 
 def _nets(module: nn.Module) -> Iterator[nn.Module]:

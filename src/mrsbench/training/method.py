@@ -17,7 +17,7 @@ from mrsbench.evaluation.calibration import calibrate
 from mrsbench.io.models import MODEL_FILE
 from mrsbench.reports.pages import Section
 from mrsbench.reports.run import Outcome, publish
-from mrsbench.reports.run_figures import example_figure
+from mrsbench.reports.run_figures import Losses, example_figure
 from mrsbench.simulation.batch import Batch
 from mrsbench.simulation.protocol import Task
 from mrsbench.simulation.ranges import stream_seed
@@ -51,6 +51,8 @@ class Training(lightning.LightningModule, ABC, Generic[M]):
 
     settings_type: ClassVar[type]
     estimator_type: type[M]
+    # The run sets it before `conclude`, for the report.
+    _loss_history = Losses()
 
     def __init__(self, settings: Any, task: Task, seed: int) -> None:
         super().__init__()
@@ -137,8 +139,8 @@ class Method(Training[E]):
             name: {key: row[key] for key in _PREVIEW_SCORES}
             for name, row in assessment.scores.items()
         }
-        metrics = {"metabolites": scores, "mean_mape": assessment.scalars["mean_mape"]}
-        return Outcome(metrics, {"examples": example_figure(assessment)})
+        means = {key: assessment.scalars[key] for key in ("mean_mape", "mean_normalised_rmse")}
+        return Outcome({"metabolites": scores, **means}, {"examples": example_figure(assessment)})
 
     def conclude(self, data: SpectraData, folder: Path, config: str) -> Outcome:
         """Calibrate, save, test and report, in one process."""
@@ -148,4 +150,4 @@ class Method(Training[E]):
         assessment = assess(self.estimator, data.task, data.held_out("test"), data.prior_mean_mm())
         title = f"{self.settings.name} on {data.settings.name}"
         sections = self.report_sections(assessment, data, folder)
-        return publish(folder, title, assessment, config, sections)
+        return publish(folder, title, assessment, config, sections, self._loss_history)

@@ -19,7 +19,7 @@ from torch.multiprocessing import ProcessExitedException, ProcessRaisedException
 from mrsbench.errors import InputError
 from mrsbench.estimators.devices import describe_device
 from mrsbench.estimators.saved import SavedModel
-from mrsbench.training.callbacks import Record, Stopwatch, is_finite
+from mrsbench.training.callbacks import Record, Stopwatch, is_finite, losses_of
 from mrsbench.training.checkpoints import start_from
 from mrsbench.training.data.base import SpectraData
 from mrsbench.training.folder import RunFolder
@@ -75,6 +75,7 @@ class Run:
                 if record.best_epoch is not None:
                     print(f"Keeping epoch {record.best_epoch:.0f}, val/loss {record.val_loss:.4g}")
                 print("Calibrating and testing")
+                method._loss_history = losses_of(trainer)
                 outcome = method.conclude(self.data, folder.path, folder.config_text())
                 log_outcome(trainer.loggers, outcome, "test", int(record.steps))
             before = self._preparation

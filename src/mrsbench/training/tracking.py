@@ -1,4 +1,8 @@
-"""Loggers, and what is sent to them besides the losses."""
+"""Loggers, and what is sent to them besides the losses.
+
+A dashboard gives every scalar a panel, and sorts the panels by name. So TensorBoard and W&B get as
+scalars only the curves worth watching, and the test scores as tables. Other loggers get them all.
+"""
 
 import csv
 import io
@@ -18,10 +22,16 @@ from matplotlib.figure import Figure
 
 from mrsbench.errors import InputError
 from mrsbench.io.files import write_text
-from mrsbench.reports.pages import png
+from mrsbench.reports.columns import score_table
+from mrsbench.reports.pages import Table, png
 from mrsbench.reports.run import Outcome
-from mrsbench.schema import flattened
+from mrsbench.schema import flattened, nested
 from mrsbench.training.folder import RunFolder, essentials
+
+# Sorts after train and val, so that figures do not come before the curves.
+_FIGURES = "views"
+# With more columns, TensorBoard would break the numbers over two lines.
+_TABLED_SCORES = ("mape", "blind_mape", "rmse", "r2", "slope", "coverage95")
 
 
 class CsvLogger(Logger):
@@ -49,6 +59,13 @@ class CsvLogger(Logger):
     def log_png(self, name: str, png: bytes, step: int) -> None:
         self.folder.mkdir(parents=True, exist_ok=True)
         (self.folder / f"{re.sub(r'[^A-Za-z0-9]+', '_', name).lower()}.png").write_bytes(png)
+
+
+class TensorBoard(TensorBoardLogger):
+    """Without the count of epochs, which Lightning logs and which would be the first panel."""
+
+    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
+        super().log_metrics({key: metrics[key] for key in metrics if key != "epoch"}, step)
 
 
 class Wandb(WandbLogger):
@@ -100,7 +117,7 @@ def tracked(loggers: Sequence[Logger], folder: RunFolder) -> Iterator[None]:
                 logger.experiment.add_text("config", f"```\n{folder.config_text()}```")
                 _declare_hyperparameters(logger, essentials(folder.config))
             else:
-                logger.log_hyperparams(dict(folder.config))
+                logger.log_hyperparams(_without_own_paths(folder))
         yield
         failed = False
     finally:
@@ -111,19 +128,50 @@ def tracked(loggers: Sequence[Logger], folder: RunFolder) -> Iterator[None]:
 
 
 def log_outcome(loggers: Sequence[Logger], outcome: Outcome, stage: str, step: int) -> None:
-    """A metabolite's score is logged as `STAGE_mape/NAA`, so that each score gets one panel."""
-    scores = dict(outcome.metrics.get("test", outcome.metrics))
-    by_metabolite = scores.pop("metabolites", {})
-    values = flattened(scores, f"{stage}/") | {
+    """`stage` is val or test. A metabolite's score is named as in `val_mape/NAA`."""
+    overall = dict(outcome.metrics.get("test", outcome.metrics))
+    by_metabolite = overall.pop("metabolites", {})
+    values = flattened(overall, f"{stage}/") | {
         f"{stage}_{key}/{name}": value
         for name, row in by_metabolite.items()
         for key, value in row.items()
     }
-    numbers = {key: float(value) for key, value in values.items() if _is_number(value)}
+    numbers = _numbers(values)
     for logger in loggers:
-        logger.log_metrics(numbers, step)
+        if not isinstance(logger, TensorBoardLogger | WandbLogger):
+            logger.log_metrics(numbers, step)
+        elif stage == "val":
+            curves = [key for key in numbers if key.startswith(("val/", "val_mape/"))]
+            logger.log_metrics({key: numbers[key] for key in curves}, step)
+        elif isinstance(logger, WandbLogger):
+            logger.experiment.summary.update(numbers)
+            _log_wandb_table(logger, by_metabolite, step)
+        else:
+            logger.experiment.add_text("Test scores", _as_markdown(overall, by_metabolite), step)
         for name, figure in outcome.figures.items():
-            _log_figure(logger, f"{stage}/{name}", figure, step)
+            _log_figure(logger, f"{stage}_{name}", figure, step)
+
+
+def _log_wandb_table(logger: WandbLogger, scores: Mapping[str, Mapping], step: int) -> None:
+    if keys := list(dict.fromkeys(key for row in scores.values() for key in row)):
+        rows = [[name, *map(row.get, keys)] for name, row in scores.items()]
+        logger.log_table(f"{_FIGURES}/test_scores", ["metabolite", *keys], rows, step=step)
+
+
+def _as_markdown(overall: Mapping[str, Any], by_metabolite: Mapping[str, Mapping]) -> str:
+    rows = [[key, f"{value:.5g}"] for key, value in _numbers(flattened(overall)).items()]
+    tables = [Table(["Overall", "Value"], rows)]
+    scores = {name: _numbers(row) for name, row in by_metabolite.items()}
+    if keys := [key for key in _TABLED_SCORES if any(key in row for row in scores.values())]:
+        whole = {name: dict.fromkeys(keys, math.nan) | row for name, row in scores.items()}
+        marked = [name for name, row in by_metabolite.items() if row.get("prior_driven")]
+        tables.insert(0, score_table(whole, keys, marked))
+    lines = []
+    for table in tables:
+        rule = ["---", *["--:"] * (len(table.columns) - 1)]
+        lines += [f"| {' | '.join(cells)} |" for cells in (table.columns, rule, *table.rows)]
+        lines += ["", *(f"- {term}: {text}" for term, text in table.meanings.items()), ""]
+    return "\n".join(lines).replace("*", r"\*")
 
 
 def _log_figure(logger: Logger, name: str, figure: Figure, step: int) -> None:
@@ -132,22 +180,37 @@ def _log_figure(logger: Logger, name: str, figure: Figure, step: int) -> None:
         return
     pixels = (255 * matplotlib.image.imread(io.BytesIO(png(figure)))[..., :3]).astype("uint8")
     if isinstance(logger, TensorBoardLogger):
-        logger.experiment.add_image(name, pixels, step, dataformats="HWC")
+        logger.experiment.add_image(f"{_FIGURES}/{name}", pixels, step, dataformats="HWC")
     elif isinstance(logger, WandbLogger):
-        logger.log_image(name, [pixels], step)
+        logger.log_image(f"{_FIGURES}/{name}", [pixels], step)
 
 
 def _declare_hyperparameters(logger: TensorBoardLogger, values: Mapping[str, Any]) -> None:
-    """For the HParams tab. Lightning would also log a made-up first value of each metric."""
+    """For the HParams tab. Lightning would also log a made-up first value of each metric.
+
+    The summary that declares the table's columns is left out. TensorBoard then finds them from all
+    the runs, and puts those first that differ.
+    """
     from torch.utils.tensorboard.summary import hparams
 
     shown = {
         key: value if isinstance(value, int | float | str) else str(value)
         for key, value in values.items()
-        if not key.startswith("data.protocol.") or key.count(".") == 2
+        if not key.endswith("_target_")
     }
-    for summary in hparams(shown, {"val/loss": 0}):
-        logger.experiment.file_writer.add_summary(summary)
+    _columns, start, _end = hparams(shown, {})
+    logger.experiment.file_writer.add_summary(start)
+
+
+def _without_own_paths(folder: RunFolder) -> dict[str, Any]:
+    """The run's config without the places of its own files, which differ between any two runs."""
+    values = flattened(folder.config).items()
+    own = str(folder.path)
+    return nested({key: value for key, value in values if not str(value).startswith(own)})
+
+
+def _numbers(values: Mapping[str, Any]) -> dict[str, float]:
+    return {key: float(value) for key, value in values.items() if _is_number(value)}
 
 
 def _is_number(value: Any) -> bool:

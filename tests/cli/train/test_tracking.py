@@ -35,11 +35,12 @@ def test_csv_and_tensorboard_get_everything_and_no_library_warns(tmp_path, start
     rows = csv.DictReader((folder / "csv/metrics.csv").read_text().splitlines())
     logged = {row["name"]: float(row["value"]) for row in rows}
     board = EventAccumulator(str(folder / "tensorboard")).Reload()
-    expected = {"train/loss", "val/loss", "val_mape/NAA", "test_mape/NAA", "test_blind_mape/NAA"}
-    assert expected <= set(logged) & set(board.Tags()["scalars"])
+    curves = {"train/loss", "val/loss", "val/mean_mape", "val_mape/NAA"}
+    assert curves <= set(logged) & set(board.Tags()["scalars"])
     assert logged["test_mape/NAA"] == pytest.approx(mape)
-    assert board.Scalars("test_mape/NAA")[0].value == pytest.approx(mape)
-    assert {"val/examples", "test/examples"} <= set(board.Tags()["images"])
+    (table,) = board.Tensors("Test scores/text_summary")
+    assert f"| {mape:.1f} |" in table.tensor_proto.string_val[0].decode().partition("| NAA")[2][:20]
+    assert {"views/val_examples", "views/test_examples"} <= set(board.Tags()["images"])
     assert (folder / "csv/test_examples.png").read_bytes().startswith(b"\x89PNG")
     (text,) = board.Tensors("config/text_summary")
     assert b"toy_method.ToyMethod" in text.tensor_proto.string_val[0]
@@ -97,9 +98,15 @@ def test_an_offline_wandb_sweep_leaves_separate_runs(tmp_path, start, monkeypatc
         history = [item for record in records for item in record.history.item]
         values = {item.key or item.nested_key[0]: item.value_json for item in history}
         metrics = json.loads((sweep / job / "metrics.json").read_text())["test"]
-        assert float(values["test_mape/NAA"]) == pytest.approx(
+        updates = [item for record in records for item in record.summary.update]
+        summary = {item.key or item.nested_key[0]: item.value_json for item in updates}
+        assert float(summary["test_mape/NAA"]) == pytest.approx(
             metrics["metabolites"]["NAA"]["mape"]
         )
-        assert {"train/loss", "val/loss", "test/examples"} <= set(values)
+        assert {"val/loss", "val/mean_mape", "views/test_examples", "views/test_scores"} <= set(
+            values
+        )
+        assert not [key for key in values if key.startswith("test")]
+        assert str(sweep / job) not in "".join(config.values())
         assert len(list(run.glob("files/media/images/**/*.png"))) == 3
     assert len(ids) == 2

@@ -154,7 +154,7 @@ def test_a_quarter_of_the_transients_halves_the_snr(study, intact, scan):
         (["study=mc_samples"], "needs a model that samples dropout"),
         (["study=degradation"], "add scan=FILE"),
         (["study=snr", "scan={scan}"], "leave it out"),
-        (["run={run}"], "only a study compares several runs"),
+        (["run={run}"], "is given twice"),
         (["study=snr", "study.metabolite=2HG"], "intact does not report 2HG"),
         (["study=averages", "scan={scan}"], "give study.header.te_ms"),
         (["study=averages", "scan={scan}", *HEADER, "study.steps=9"], "lower study.steps"),

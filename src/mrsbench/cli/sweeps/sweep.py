@@ -3,12 +3,14 @@
 import json
 import statistics
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from hydra.types import HydraContext, TaskFunction
 from omegaconf import DictConfig
 from pydantic import PositiveInt
 
 from mrsbench.cli.job import Finished, describe, print_how_to_continue
+from mrsbench.cli.overrides import key_of
 from mrsbench.cli.sweeps.jobs import BEST_FILE, Jobs
 from mrsbench.cli.sweeps.search import search
 from mrsbench.cli.sweeps.space import Space
@@ -16,6 +18,8 @@ from mrsbench.cli.unread import check_sweep
 from mrsbench.errors import InputError
 from mrsbench.io.files import require_writable
 from mrsbench.io.tables import write_csv
+from mrsbench.reports.comparison import RunRow, publish_grid
+from mrsbench.reports.pages import short_keys
 from mrsbench.reports.run import METRICS_FILE
 from mrsbench.reports.search import FoldRow, publish_folds
 from mrsbench.schema import parse
@@ -73,8 +77,26 @@ def _sweep(jobs: Jobs, arguments: Sequence[str]) -> None:
 
 
 def _grid(jobs: Jobs, fixed: list[str], points: list[list[str]]) -> None:
-    _require_all_finished(jobs, points, _launch(jobs, fixed, points))
+    results = _launch(jobs, fixed, points)
+    rows, failures = [], []
+    for index, (point, result) in enumerate(zip(points, results, strict=True)):
+        if isinstance(result, Finished):
+            name, test = _settings_of(point), _test_scores(result)
+            rows.append(RunRow(name, result.folder.name, test, result.val_loss))
+        else:
+            failures.append(f"Run {index} ({' '.join(point)}) failed: {describe(result)}")
+    if rows:
+        publish_grid(jobs.folder, rows, failures)
+    _require_all_finished(jobs, points, results)
     print(f"All {len(points)} runs are in {jobs.folder}")
+
+
+def _settings_of(point: Sequence[str]) -> str:
+    """The name that a point of a grid shares with its repetitions, by seed or by fold."""
+    own = [override for override in point if key_of(override) not in ("seed", "fold")]
+    keys = short_keys(list(map(key_of, own)))
+    words = (f"{key}={each.partition('=')[2]}" for key, each in zip(keys, own, strict=True))
+    return " ".join(words) or "as given"
 
 
 def _cross_validate(jobs: Jobs, fixed: list[str], candidates: Mapping[str, list[str]]) -> None:
@@ -119,9 +141,15 @@ def _launch(jobs: Jobs, fixed: list[str], points: list[list[str]]) -> list:
 
 def _fold_row(name: str, fold: int, result: Finished) -> FoldRow:
     assert result.val_loss is not None
-    test = json.loads((result.folder / METRICS_FILE).read_bytes())["test"]
+    test = _test_scores(result)
     scalars = {key: value for key, value in test.items() if not isinstance(value, dict | list)}
     return FoldRow(name, fold, result.folder.name, result.val_loss, scalars)
+
+
+def _test_scores(result: Finished) -> dict[str, Any]:
+    """Empty for a method of the user's that stores none."""
+    file = result.folder / METRICS_FILE
+    return json.loads(file.read_bytes()).get("test", {}) if file.exists() else {}
 
 
 def _require_all_finished(jobs: Jobs, points: list[list[str]], results: list) -> None:

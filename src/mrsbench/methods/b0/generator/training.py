@@ -20,7 +20,7 @@ from mrsbench.methods.b0.generator.estimator import B0Generator, GeneratorSettin
 from mrsbench.methods.b0.generator.scores import field_scores, response, spectrum_mse
 from mrsbench.methods.b0.variants import VariantTraining
 from mrsbench.reports.pages import Section, write_page
-from mrsbench.reports.run import METRICS_FILE, Outcome
+from mrsbench.reports.run import METRICS_FILE, Outcome, loss_sections
 from mrsbench.simulation.pairs import Pairs
 from mrsbench.simulation.protocol import Task
 from mrsbench.simulation.ranges import Positive, seeded
@@ -128,6 +128,7 @@ class GeneratorMethod(VariantTraining[B0Generator]):
             sections.append(self._comparison(test, folder))
         write_json(folder / METRICS_FILE, metrics)
         title = f"{self.settings.name} on {data.settings.name}"
+        sections += loss_sections(self._loss_history)
         sections.append(Section("Configuration", preformatted=config))
         write_page(folder / "report.html", title, sections)
         print(*warnings, f"Report: {folder / 'report.html'}", sep="\n")

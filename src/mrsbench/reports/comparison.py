@@ -1,0 +1,278 @@
+"""Several runs side by side: those of a grid, or those given to `mrsbench evaluate`."""
+
+import math
+import statistics
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import astuple, dataclass
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from mrsbench.evaluation.comparison import Difference
+from mrsbench.io.files import staged
+from mrsbench.io.tables import write_csv
+from mrsbench.reports.axes import PALETTE, grid, make_room_for_tilted_labels, plain_log_ticks
+from mrsbench.reports.columns import (
+    PRIOR_DRIVEN,
+    column_of,
+    is_worse_than_blind,
+    main_score,
+    meanings,
+)
+from mrsbench.reports.pages import (
+    REPORT_FILE,
+    Section,
+    Table,
+    link,
+    number,
+    with_sorting,
+    write_page,
+)
+from mrsbench.reports.terminal import print_table
+
+RUNS_FILE, METABOLITES_FILE = "runs.csv", "metabolites.csv"
+
+_VAL_LOSS = "val_loss"
+_MOST_OWN_SCORES = 3
+_SD = "The standard deviation, over the repeated runs, of the column to its left."
+_GRID = (
+    "Scores are means over the metabolites, on the test set. Choose between the settings of one "
+    "model by validation loss, which is not comparable between models or data."
+)
+_DIFFERENCE = (
+    "The difference is to the first model, and negative is better. Low and high bound its 95% "
+    "interval, which allows for the choice of test spectra but not for another training seed."
+)
+
+
+@dataclass(frozen=True)
+class RunRow:
+    """Runs of one `name` repeat each other. `test` is as in metrics.json, and `run` says where.
+
+    `difference` is to the first run, in the main score.
+    """
+
+    name: str
+    run: str
+    test: Mapping[str, Any]
+    val_loss: float | None = None
+    difference: Difference | None = None
+
+    @property
+    def metabolites(self) -> Mapping[str, Mapping[str, Any]]:
+        return self.test.get("metabolites", {})
+
+    def overall(self, key: str) -> float:
+        """The validation loss, a score's mean over the metabolites, or a figure of the method's."""
+        value = (
+            self.val_loss if key == _VAL_LOSS else self.test.get(f"mean_{key}", self.test.get(key))
+        )
+        return math.nan if value is None else value
+
+    def of(self, metabolite: str, key: str) -> float:
+        scores = self.metabolites.get(metabolite, {})
+        if key == "normalised_rmse":
+            return math.sqrt(1 - self.of(metabolite, "r2"))
+        return math.nan if scores.get(key) is None else scores[key]
+
+
+Groups = Mapping[str, Sequence[RunRow]]
+
+
+def publish_grid(folder: Path, rows: Sequence[RunRow], failures: Sequence[str]) -> None:
+    """Print the mean and SD of each point's runs, and write them with each run's own scores."""
+    groups, keys = _grouped(rows), [_VAL_LOSS, *_shown_scores(rows)]
+    repeated, columns = len(groups) < len(rows), ["Settings", "Runs"]
+    cells = [[name, str(len(runs))] for name, runs in groups.items()]
+    for key in keys:
+        with_sd = repeated and key != "blind_mape"
+        columns += [_heading(key), "SD"][: 1 + with_sd]
+        for line, runs in zip(cells, groups.values(), strict=True):
+            line += _mean_and_sd(key, [row.overall(key) for row in runs])[: 1 + with_sd]
+    summary = Table(columns, cells, meanings=meanings(keys) | ({"SD": _SD} if repeated else {}))
+    warnings = _blind_warnings(rows)
+    if len({tuple(row.metabolites) for row in rows}) > 1:
+        warnings.append("The runs report different metabolites, so compare them one by one.")
+    print_table(summary, "\n".join([_GRID, *warnings]))
+    if (folder / REPORT_FILE).exists() and not (folder / RUNS_FILE).exists():
+        print(f"{folder / REPORT_FILE} is not this grid's, and is left as it is")
+        return
+    each = [
+        [link(row.run, f"{row.run}/{REPORT_FILE}"), row.name, *_cells(row, keys)] for row in rows
+    ]
+    sections = [
+        Section("Result", _GRID, [*failures, *warnings], tables=[summary]),
+        *_by_metabolite(groups),
+        Section(
+            "Runs",
+            with_sorting("A number opens that run's report."),
+            tables=[Table(["Run", "Settings", *map(_heading, keys)], each)],
+        ),
+    ]
+    _write(folder, f"{len(rows)} runs in {folder.name}", rows, sections)
+
+
+def publish_comparison(
+    folder: Path,
+    title: str,
+    rows: Sequence[RunRow],
+    warnings: Sequence[str],
+    settings: Table,
+    config: str,
+) -> None:
+    """`rows` have distinct names and one test set. `settings` are those in which they differ."""
+    keys = _shown_scores(rows)
+    decimals = column_of(keys[0]).decimals + 1
+
+    def difference(row: RunRow) -> list[str]:
+        values = astuple(row.difference) if row.difference else [math.nan] * 3
+        return [number(value, decimals) for value in values]
+
+    main, *others = map(_heading, keys)
+    lines = [
+        [row.name, *_cells(row, keys[:1]), *difference(row), *_cells(row, keys[1:])] for row in rows
+    ]
+    columns = ["Model", main, "Difference", "Low", "High", *others]
+    summary = Table(columns, lines, meanings=meanings(keys))
+    text = f"Means over the metabolites, on {rows[0].test['spectra']} test spectra. {_DIFFERENCE}"
+    warnings, by_metabolite = [*warnings, *_blind_warnings(rows)], _by_metabolite(_grouped(rows))
+    sources = Table(["Model", "Run"], [[row.name, row.run] for row in rows], numeric=False)
+    sections = [
+        Section("Result", text, warnings, tables=[summary]),
+        *by_metabolite,
+        Section("Runs, and how they differ", tables=[sources, *[settings] * bool(settings.rows)]),
+        Section("Configuration", preformatted=config),
+    ]
+    for section in by_metabolite:
+        table = section.tables[0]
+        print(f"{main} of each metabolite:")
+        print_table(table, table.meanings.get("*", ""))
+    print_table(summary, "\n".join([text, *warnings]))
+    _write(folder, title, rows, sections)
+
+
+def _grouped(rows: Sequence[RunRow]) -> Groups:
+    return {row.name: [each for each in rows if each.name == row.name] for row in rows}
+
+
+def _shown_scores(rows: Sequence[RunRow]) -> list[str]:
+    """The main score first. A model that does not quantify has only figures of its own."""
+    main = {main_score(row.test) for row in rows if "mean_blind_mape" in row.test}
+    if not main:
+        own = [key for key, value in rows[0].test.items() if isinstance(value, float)]
+        return own[:_MOST_OWN_SCORES]
+    keys = ["normalised_rmse"] * ("normalised_rmse" in main) + ["mape", "blind_mape"] * (
+        "mape" in main
+    )
+    return [*keys, "coverage95"]
+
+
+def _blind_warnings(rows: Sequence[RunRow]) -> list[str]:
+    scored = [
+        row for row in rows if None not in map(row.test.get, ("mean_mape", "mean_normalised_rmse"))
+    ]
+    worse = dict.fromkeys(row.name for row in scored if is_worse_than_blind(row.test))
+    return [f"WARNING: a run does worse than the blind guess in: {'; '.join(worse)}."] * bool(worse)
+
+
+def _heading(key: str) -> str:
+    return "Validation loss" if key == _VAL_LOSS else column_of(key).heading
+
+
+def _cell(key: str, value: float, more_decimals: int = 0) -> str:
+    column = column_of(key)
+    if column.meaning:
+        return number(value * column.factor, column.decimals + more_decimals)
+    # A loss, or a method's own figure, may be of any size.
+    return f"{value:.{2 if more_decimals else 4}g}" if math.isfinite(value) else ""
+
+
+def _cells(row: RunRow, keys: Sequence[str]) -> list[str]:
+    return [_cell(key, row.overall(key)) for key in keys]
+
+
+def _mean_and_sd(key: str, values: Sequence[float]) -> list[str]:
+    """Both are empty if any run lacks the value. The SD is the sample's, over n - 1."""
+    has_sd = len(values) > 1 and all(map(math.isfinite, values))
+    sd = statistics.stdev(values) if has_sd else math.nan
+    return [_cell(key, statistics.fmean(values)), _cell(key, sd, more_decimals=1)]
+
+
+def _by_metabolite(groups: Groups) -> list[Section]:
+    rows = [row for runs in groups.values() for row in runs]
+    names = _all_keys(row.metabolites for row in rows)
+    if not names:
+        return []
+    key, columns, lines = _shown_scores(rows)[0], [""], [[name] for name in names]
+    for group, runs in groups.items():
+        width = 1 + (len(runs) > 1)
+        columns += [group, "SD"][:width]
+        for name, line in zip(names, lines, strict=True):
+            mean, sd = _mean_and_sd(key, [row.of(name, key) for row in runs])
+            marked = any(row.metabolites.get(name, {}).get("prior_driven") for row in runs)
+            line += ["*" * marked + mean, sd][:width]
+    is_marked = any(cell.startswith("*") for line in lines for cell in line)
+    table = Table(columns, lines, meanings={"*": PRIOR_DRIVEN} if is_marked else {})
+    figures = [_figure(groups, names, key)] if len(groups) <= len(PALETTE) else []
+    text = f"{_heading(key)} on the test set. {METABOLITES_FILE} has every score."
+    return [Section("Each metabolite", text, figures=figures, tables=[table])]
+
+
+def _figure(groups: Groups, names: Sequence[str], key: str) -> Figure:
+    """A dot for each run, so that the spread of repeated runs shows."""
+    figure, ((panel,),) = grid(1, 1, row_height=3.8)
+    make_room_for_tilted_labels(figure)
+    for index, (group, runs) in enumerate(groups.items()):
+        offset = 0.7 * ((index + 0.5) / len(groups) - 0.5)
+        x = [place + offset for place in range(len(names))]
+        blind = [runs[0].of(name, "blind_mape") if key == "mape" else 1 for name in names]
+        panel.plot(x, blind, "_", color="grey", label=None if index else "blind guess")
+        errors = [row.of(name, key) for row in runs for name in names]
+        label = group.replace("$", r"\$")
+        panel.plot(x * len(runs), errors, "o", markersize=3.5, color=PALETTE[index], label=label)
+    panel.set_xticks(range(len(names)), names, rotation=45, ha="right", rotation_mode="anchor")
+    panel.set_ylabel(_heading(key))
+    if key == "mape" and panel.dataLim.ymin > 0:
+        panel.set_yscale("log")
+        plain_log_ticks(panel.yaxis)
+    figure.legend(loc="upper center", ncols=5, fontsize=8, frameon=False, borderaxespad=0)
+    return figure
+
+
+def _write(folder: Path, title: str, rows: Sequence[RunRow], sections: Sequence[Section]) -> None:
+    overall = list(map(_overall_columns, rows))
+    keys = [key for key in _all_keys(overall) if any(own.get(key) is not None for own in overall)]
+    scores = _all_keys(own for row in rows for own in row.metabolites.values())
+    with staged(folder) as scratch:
+        write_csv(
+            scratch / RUNS_FILE,
+            ["name", "run", *keys],
+            (
+                [row.name, row.run, *map(own.get, keys)]
+                for row, own in zip(rows, overall, strict=True)
+            ),
+        )
+        write_csv(
+            scratch / METABOLITES_FILE,
+            ["name", "run", "metabolite", *scores],
+            (
+                [row.name, row.run, metabolite, *map(own.get, scores)]
+                for row in rows
+                for metabolite, own in row.metabolites.items()
+            ),
+        )
+        write_page(scratch / REPORT_FILE, title, sections)
+    print(f"Report: {folder / REPORT_FILE}")
+
+
+def _overall_columns(row: RunRow) -> dict[str, Any]:
+    scalars = {key: value for key, value in row.test.items() if not isinstance(value, dict | list)}
+    columns = {_VAL_LOSS: row.val_loss} | {f"test_{key}": value for key, value in scalars.items()}
+    if own := row.difference:
+        columns |= {"difference": own.value, "difference_low": own.low, "difference_high": own.high}
+    return columns
+
+
+def _all_keys(mappings: Iterable[Mapping[str, Any]]) -> list[str]:
+    return list(dict.fromkeys(key for mapping in mappings for key in mapping))
