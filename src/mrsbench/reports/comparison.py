@@ -37,7 +37,7 @@ _VAL_LOSS = "val_loss"
 _MOST_OWN_SCORES = 3
 _SD = "The standard deviation, over the repeated runs, of the column to its left."
 _GRID = (
-    "Scores are means over the metabolites, on the test set. Choose between the settings of one "
+    "The scores are the runs' overall ones on the test set. Choose between the settings of one "
     "model by validation loss, which is not comparable between models or data."
 )
 _DIFFERENCE = (
