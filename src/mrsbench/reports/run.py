@@ -23,6 +23,11 @@ from mrsbench.reports.terminal import print_table
 
 METRICS_FILE = "metrics.json"
 
+# A method's own scores follow these in a second table.
+_COMMON = [
+    *("mape", "blind_mape", "rmse", "blind_rmse", "r2", "slope", "intercept", "coverage95"),
+    *("ratio_mape", "ratio_coverage95"),
+]
 _LEADING = ["mape", "blind_mape", "rmse", "r2", "slope", "coverage95"]
 _LEADING_NEAR_ZERO = ["slope", "intercept", "r2", "rmse", "blind_rmse", "coverage95"]
 _WORSE_THAN_BLIND = (
@@ -76,15 +81,15 @@ def publish(
     scores, scalars, marked = assessment.scores, assessment.scalars, assessment.prior_driven
     leading, summary = _headline(scalars)
     warnings = [_WORSE_THAN_BLIND] * is_worse_than_blind(scalars)
-    keys = list(next(iter(scores.values())))
-    if leading is _LEADING_NEAR_ZERO:
-        keys = list(dict.fromkeys([*leading, *keys]))
+    common = list(dict.fromkeys([*leading, *_COMMON])) if leading is _LEADING_NEAR_ZERO else _COMMON
+    own = [key for key in next(iter(scores.values())) if key not in _COMMON]
+    tables = [score_table(scores, common, marked), *[score_table(scores, own)] * bool(own)]
     rows = [[key, f"{value:.5g}"] for key, value in scalars.items()]
     overall = Table([f"In {METRICS_FILE}", "Value"], rows, meanings=_OVERALL)
     sections = [
         Section("Result", f"{summary} {_TERMS}", warnings),
         *loss_sections(losses),
-        Section("Errors", tables=[score_table(scores, keys, marked), overall]),
+        Section("Errors", tables=[*tables, overall]),
         Section("Example spectra", _EXAMPLES, figures=[figures["examples"]]),
         Section("Prediction against truth", _AGREEMENT, figures=[figures["agreement"]]),
         Section("Calibration", _CALIBRATION, figures=[figures["calibration"]]),
