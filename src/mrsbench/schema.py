@@ -2,7 +2,7 @@
 
 import copy
 import difflib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, is_dataclass
 from functools import cache
 from typing import Any, TypeVar, get_args
@@ -12,12 +12,8 @@ from pydantic import TypeAdapter, ValidationError
 from mrsbench.errors import InputError
 
 T = TypeVar("T")
-
-
-@cache
-def _adapter(kind: Any) -> TypeAdapter[Any]:
-    """Building one takes far longer than using it."""
-    return TypeAdapter(kind)
+# Building an adapter takes far longer than using it.
+_adapter: Callable[[Any], TypeAdapter[Any]] = cache(TypeAdapter)
 
 
 def parse(kind: type[T], data: Any, where: str) -> T:
