@@ -17,3 +17,4 @@ species: null
 pulses: null
 snr_factors: [0.3, 2]
 linewidth_factors: [0.6, 1.7]
+from_fits: 0.5

@@ -10,7 +10,14 @@ from mrsbench.fitting.fitter import FitState
 from mrsbench.fitting.model import SpectralModel
 from mrsbench.physics.conventions import frequency_axis_hz, to_spectrum
 from mrsbench.physics.metabolites import MACROMOLECULES
-from mrsbench.physics.signal import delay, shaped_elements, shaped_variations, voigt
+from mrsbench.physics.signal import (
+    SignalParameters,
+    delay,
+    mix,
+    shaped_elements,
+    shaped_variations,
+    voigt,
+)
 
 
 @dataclass(frozen=True)
@@ -49,6 +56,24 @@ def corrected(
     return fid * distortion.conj()
 
 
+def aligned_parts(model: SpectralModel, state: FitState) -> tuple[Tensor, Tensor]:
+    """The fitted signals, as they lie in FIDs that are `corrected` for eddy currents too.
+
+    Returns:
+        Each metabolite at amplitude 1 [spectrum, metabolite, time], and the sum of all else
+        [spectrum, time] in the unit of the state's parameters.
+    """
+    x, count = state.parameters.clone(), len(model.metabolites)
+    for name in "distortion_phase", "ripple":
+        model.part(x, name).zero_()
+    time_s = model.acquisition.time_s(x.device)
+    signal, centring = model.signal(x, time_s), voigt(time_s, -model.part(x, "shift_hz"))
+    elements = _elements(model, signal, time_s) * centring
+    background = mix(x[:, : len(model.background_fids)], model.background_fids) * centring[:, 0]
+    others = (signal.amplitudes[..., None] * elements)[:, count:].sum(1)
+    return elements[:, :count], others + background
+
+
 def decompose(model: SpectralModel, state: FitState, fid: Tensor, points: int) -> Decomposition:
     """The curves of a fit, in the data's units.
 
@@ -69,11 +94,7 @@ def decompose(model: SpectralModel, state: FitState, fid: Tensor, points: int) -
         return spectra.masked_fill(band.leaves_out(ppm), torch.nan)
 
     signal = model.signal(x, time_s)
-    elements = shaped_elements(model.fids[:, : band.kept], time_s, signal)
-    if model.variations is not None:
-        changes = shaped_variations(model.variations[..., : band.kept], time_s, signal)
-        elements[:, : changes.shape[1]] += changes
-    curves = drawn(elements * signal.amplitudes[..., None])
+    curves = drawn(_elements(model, signal, time_s) * signal.amplitudes[..., None])
     *metabolites, macromolecules = curves[:, : len(model.metabolites) + 1].unbind(1)
     background = model.background_fids[:, : band.kept]
     weights = x[:, : len(background)].to(background.dtype)
@@ -88,3 +109,12 @@ def decompose(model: SpectralModel, state: FitState, fid: Tensor, points: int) -
     data = to_spectrum(fid[:, : band.kept] * voigt(time_s, -shift_hz), points)
     data = (data * model.turn(x, frequency_hz) * undelayed).real
     return Decomposition(ppm, data, curves.sum(1) + under, baseline, components)
+
+
+def _elements(model: SpectralModel, signal: SignalParameters, time_s: Tensor) -> Tensor:
+    """Each element's FID at amplitude 1 [spectrum, element, time], at the first `time_s`."""
+    elements = shaped_elements(model.fids[:, : len(time_s)], time_s, signal)
+    if model.variations is not None:
+        changes = shaped_variations(model.variations[..., : len(time_s)], time_s, signal)
+        elements[:, : changes.shape[1]] += changes
+    return elements

@@ -3,6 +3,7 @@ import torch
 
 from mrsbench.errors import InputError
 from mrsbench.physics.measures import noise_sd
+from mrsbench.physics.metabolites import typical_mm
 
 
 def test_the_protocol_follows_the_scans(data_of, brain, tmp_path):
@@ -27,6 +28,30 @@ def test_a_very_wide_spectrum_is_narrowed_and_keeps_its_duration(data_of, brain,
     wide.write(tmp_path / "a.nii", wide.fid())
     grid = data_of("like", f"data.scan={tmp_path}", "data.pulses=ideal").task.acquisition
     assert (3 * grid.bandwidth_hz, grid.points) == (pytest.approx(4000), 2048 // 3)
+
+
+def test_many_scans_lend_their_baseline_to_spectra_with_new_labels(data_of, brain, tmp_path):
+    short = brain.on(points=1024)
+    lipids = 150 * short.line(1.3, 25)
+    fids = (short.fid(0) + lipids) * short.line(4.75, 0).sgn() * 1e-3j + short.noise(1e-3, 32)
+    keys = "data.pulses=ideal", "data.batch_size=8"
+    few = short.write(tmp_path / "few.nii", fids[:16])
+    alone = data_of("like", f"data.scan={few}", *keys).train_batch(0)
+    short.write(tmp_path / "more.nii", fids[16:])
+    batch = (data := data_of("like", f"data.scan={tmp_path}", *keys)).train_batch(0)
+    assert torch.equal(batch.concentrations_mm, alone.concentrations_mm)
+    assert batch.linewidth_hz[:4] == pytest.approx(6.5, abs=0.5)
+    assert alone.linewidth_hz[:4] != pytest.approx(6.5, abs=0.5)
+
+    amounts = batch.concentrations_mm[:4]
+    sizes = amounts.sum(1, keepdim=True) / typical_mm(data.task.names).sum()
+    metabolites = short.basis.select(data.task.names).fids * short.line()
+    rest = short.fid(0) + lipids - typical_mm(data.task.names).cfloat() @ metabolites
+    expected = amounts.cfloat() @ metabolites + sizes * rest
+    error = data.task.spectrum(batch.fid[:4] - expected).norm(dim=1)
+    assert (error < 0.25 * data.task.spectrum(sizes * lipids).norm(dim=1)).all()
+    noise = noise_sd(batch.fid[:4], short.acquisition) / sizes[:, 0]
+    assert noise == pytest.approx(float(noise_sd(short.noise(1.0), short.acquisition)), rel=0.25)
 
 
 def test_scans_of_two_fields_and_scans_without_a_brain_are_refused(data_of, brain, tmp_path):

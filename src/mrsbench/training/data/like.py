@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import ClassVar
@@ -10,17 +11,23 @@ import torch
 from torch import Tensor
 
 from mrsbench.errors import InputError
+from mrsbench.fitting.model import SpectralModel
 from mrsbench.physics.acquisition import Acquisition, SequenceName
 from mrsbench.physics.macromolecules import Species
 from mrsbench.quantification.collection import Collection
-from mrsbench.quantification.inputs import OpenScan
+from mrsbench.quantification.quality import Quality
 from mrsbench.quantification.scan_basis import usual_pulses
-from mrsbench.simulation.protocol import OtherSequence, Protocol
-from mrsbench.simulation.ranges import Positive, PositiveRange
+from mrsbench.quantification.spectra import Fitted
+from mrsbench.simulation.batch import Batch
+from mrsbench.simulation.protocol import OtherSequence, Protocol, Task
+from mrsbench.simulation.ranges import Fraction, Positive, PositiveRange, seeded
+from mrsbench.training.data.nuisances import Nuisances
 from mrsbench.training.data.simulated import SimulatedData, SimulatedSettings
 
 # Of each file, spread evenly over it.
 _MOST_SPECTRA = 128
+# A network would learn fewer spectra's nuisances by heart, and more only take memory.
+_FEWEST_LENDERS, _MOST_LENDERS = 32, 512
 # The share of the spectra at either end that do not set a range.
 _OUTLIERS = 0.05
 # Protocols define SNR on the mean of three singlets, which is about this share of the highest peak.
@@ -38,6 +45,7 @@ class LikeSettings(SimulatedSettings):
         rodent_protocol: The same for rodents.
         snr_factors: The range of SNR runs from this multiple of the lowest to that of the highest.
         linewidth_factors: The same for the linewidth.
+        from_fits: The share of the training spectra that take their nuisances from the scans.
     """
 
     scan: Path
@@ -50,15 +58,30 @@ class LikeSettings(SimulatedSettings):
     rodent_protocol: Protocol
     snr_factors: PositiveRange
     linewidth_factors: PositiveRange
+    from_fits: Fraction = 0.0
+
+
+@dataclass(frozen=True)
+class _Seen:
+    """What the fit makes of one file. `kind` is its acquisition, species and pulses."""
+
+    kind: tuple[Acquisition, Species, str]
+    model: SpectralModel
+    fitted: Fitted
 
 
 class LikeData(SimulatedData):
-    """The scans only shape the protocol. No spectrum or label of theirs is trained on."""
+    """The scans shape the protocol, and many scans also lend their `Nuisances` to training.
+
+    Validation, calibration and test spectra are the simulator's alone.
+    """
 
     settings_type: ClassVar[type] = LikeSettings
 
     def __init__(self, settings: LikeSettings, seed: int) -> None:
-        super().__init__(replace(settings, protocol=protocol_like(settings)), seed)
+        scans = list(_fitted_scans(settings))
+        super().__init__(replace(settings, protocol=_protocol_like(settings, scans)), seed)
+        self._nuisances = _nuisances(scans, self.task) if settings.from_fits else None
         protocol = self.task.protocol
         (least, most), (narrowest, widest) = protocol.snr.range, protocol.linewidth_hz
         print(
@@ -66,17 +89,54 @@ class LikeData(SimulatedData):
             f"{protocol.pulses} pulses, SNR {least:g} to {most:g}, "
             f"{narrowest:g} to {widest:g} Hz wide"
         )
+        if self._nuisances is not None and self.train_size is None:
+            print(
+                f"{settings.from_fits:.0%} of the training spectra take their line shape, "
+                f"macromolecules and baseline from the fits of {len(self._nuisances)} of yours."
+            )
+
+    def train_batch(self, number: int) -> Batch:
+        batch = super().train_batch(number)
+        if self._nuisances is None or self.train_size is not None:
+            return batch
+        device, count = batch.fid.device, round(self.settings.from_fits * len(batch))
+        self._nuisances = self._nuisances.to(device)
+        generator = seeded("nuisances", self.seed, number, device=device)
+        like_scans = self._nuisances.batch(batch.concentrations_mm[:count], generator)
+        return Batch.join([like_scans, batch[count:]])
 
 
-def protocol_like(settings: LikeSettings) -> Protocol:
-    """The protocol for the commonest acquisition among the scans, and for their other sequences."""
+def _fitted_scans(settings: LikeSettings) -> Iterator[_Seen]:
     keys = ("sequence", "te_ms", "frequency_mhz", "bandwidth_hz", "species", "pulses")
     collection = Collection(settings.scan, **{key: getattr(settings, key) for key in keys})
-    seen, figures = Counter[tuple[Acquisition, Species, str]](), []
     for _, scan in collection.scans():
         pulses = settings.pulses or usual_pulses(scan.scan.header, scan.species)
-        seen[scan.acquisition, scan.species, pulses] += 1
-        figures.append(_snr_and_linewidth(scan))
+        quantifier = scan.quantifier()
+        rows = scan.rows[:: math.ceil(len(scan.rows) / _MOST_SPECTRA)]
+        fitted = quantifier.fitted(scan.clean(rows).fid)
+        yield _Seen((scan.acquisition, scan.species, pulses), quantifier.fitter.model, fitted)
+
+
+def _nuisances(scans: Sequence[_Seen], task: Task) -> Nuisances | None:
+    """Of the spectra that were fitted well, if they are enough and hold all that `task` has."""
+    protocol = task.protocol
+    if protocol.reference_peak or protocol.kept_points or protocol.relaxation_tr_ms:
+        return None
+    usable = []
+    for scan in scans:
+        quality = scan.fitted.quality
+        if set(task.names) <= set(scan.model.metabolites):
+            rows = (quality.is_brain & ~quality.flags["poor_fit"]).nonzero()
+            usable += [(scan, row) for row in rows]
+    if len(usable) < _FEWEST_LENDERS:
+        return None
+    chosen = usable[:: math.ceil(len(usable) / _MOST_LENDERS)]
+    return Nuisances.join([Nuisances.of(s.model, s.fitted, task, row) for s, row in chosen])
+
+
+def _protocol_like(settings: LikeSettings, scans: Sequence[_Seen]) -> Protocol:
+    """The protocol for the commonest acquisition among the scans, and for their other sequences."""
+    seen = Counter(scan.kind for scan in scans)
     (acquisition, species, pulses), *others = (kind for kind, _ in seen.most_common())
     sequences = [acquisition]
     for other, other_species, _ in others:
@@ -86,7 +146,8 @@ def protocol_like(settings: LikeSettings) -> Protocol:
                 f"({other}); one model serves one field and one species"
             )
         sequences += [] if any(other.same_sequence(each) for each in sequences) else [other]
-    snr, linewidth_hz = torch.cat(figures).T
+    quality = Quality.join([scan.fitted.quality for scan in scans])
+    snr, linewidth_hz = quality.snr[quality.is_brain], quality.linewidth_hz[quality.is_brain]
     if not len(snr):
         raise InputError(f"the fit finds no brain spectrum in {settings.scan}; try quantify on it")
 
@@ -137,13 +198,6 @@ def _narrowed(acquisition: Acquisition) -> Acquisition:
     return replace(
         acquisition, bandwidth_hz=acquisition.bandwidth_hz / step, points=acquisition.points // step
     )
-
-
-def _snr_and_linewidth(scan: OpenScan) -> Tensor:
-    """[spectrum, 2], by the fit, for those of the scan's spectra in which it finds a brain."""
-    rows = scan.rows[:: math.ceil(len(scan.rows) / _MOST_SPECTRA)]
-    quality = scan.quantifier().fitted(scan.clean(rows).fid).quality
-    return torch.stack([quality.snr, quality.linewidth_hz], dim=1)[quality.is_brain]
 
 
 def _around(values: Tensor, factors: tuple[float, float]) -> tuple[float, float]:
