@@ -17,8 +17,9 @@ $(INSTALLED): pyproject.toml
 train: install
 	$(BIN)/python train.py model=bcnn data=rat94t
 
+# The files keep their order, so that the slow ones in tests/cli are not left for last.
 test: install
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 lint: install
 	$(BIN)/ruff check .

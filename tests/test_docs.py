@@ -3,8 +3,10 @@
 import re
 import shlex
 import shutil
+import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -45,6 +47,14 @@ def build_only(overrides):
     own = [o for o in overrides if "=" in o and not o.startswith("hydra.") and "best.yaml" not in o]
     config = compose("train", [o if "[" in o else o.split(",")[0] for o in own])
     assert build(config.data, "data", 0).task.names
+
+
+def train_entrant(command):
+    """A new process costs ten seconds of imports, so only the reader's own model gets one."""
+    if "model=mlp" in command:
+        return subprocess.run(command)
+    main(command[command.index("train") :])
+    return subprocess.CompletedProcess(command, 0)
 
 
 class Reader:
@@ -106,6 +116,7 @@ def test_a_page_can_be_followed(page, brain, tmp_path, monkeypatch, undrawn_page
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("LCMODEL_EXEC", raising=False)
     monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setattr("mrsbench.cli.entrants.subprocess", SimpleNamespace(run=train_entrant))
     text = page.read_text("utf-8")
     files = dict(re.findall(r"^`(mine/\S+)`:\n\n```\w+\n(.*?)^```", text, re.M | re.S))
     for name, content in files.items():
