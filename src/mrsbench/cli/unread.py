@@ -48,7 +48,9 @@ def check_run(config: DictConfig, hydra: Any, folder: Path) -> None:
     for key in typed:
         if key.startswith(_OF_SWEEPS):
             raise InputError(f"{key} is read only by a sweep; add -m")
-    _check_training(config, hydra.overrides.task, [folder / CONFIG_FILE], swept=())
+    # A job's config has lost Hydra's own part, where a key may name the run's folder.
+    in_folder = _interpolated(unresolved(hydra.run))
+    _check_training(config, hydra.overrides.task, [folder / CONFIG_FILE], (), in_folder)
 
 
 def check_sweep(config: DictConfig, folder: Path, swept: Collection[str], is_search: bool) -> None:
@@ -69,7 +71,7 @@ def refuse_unread(config: DictConfig, overrides: Sequence[str], read: Collection
     One that comes from an extension's config file gets a warning.
     """
     content, typed = unresolved(config), typed_keys(overrides)
-    used = {*read, *re.findall(r"(?:\$\{|oc\.select:)\s*\.*([\w-]+)", str(content))}
+    used = {*read, *_interpolated(content)}
     for top, value in content.items():
         # A name such as _common holds a YAML anchor.
         if top in used or str(top).startswith("_"):
@@ -82,11 +84,20 @@ def refuse_unread(config: DictConfig, overrides: Sequence[str], read: Collection
         _warn(f"nothing reads {keys[0]}, which a config file sets{header}")
 
 
+def _interpolated(content: dict[str, Any]) -> list[str]:
+    """The first part of each key that a value in `content` refers to."""
+    return re.findall(r"(?:\$\{|oc\.select:)\s*\.*([\w-]+)", str(content))
+
+
 def _check_training(
-    config: DictConfig, overrides: Sequence[str], stored: Sequence[Path], swept: Collection[str]
+    config: DictConfig,
+    overrides: Sequence[str],
+    stored: Sequence[Path],
+    swept: Collection[str],
+    also_read: Collection[str] = (),
 ) -> None:
     # An earlier release let unread keys pass, and a run that has them must still be continued.
-    refuse_unread(config, overrides, [*TRAIN_KEYS, *_top_keys(stored)])
+    refuse_unread(config, overrides, [*TRAIN_KEYS, *also_read, *_top_keys(stored)])
     for group in "logger", "callbacks":
         for name, node in (config.get(group) or {}).items():
             if node is not None and not (isinstance(node, DictConfig) and "_target_" in node):

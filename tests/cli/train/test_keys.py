@@ -86,6 +86,11 @@ def test_an_experiment_may_have_only_keys_that_are_read(tmp_path, train, refused
     assert "size has no effect" in warnings
 
 
+def test_a_key_of_the_users_own_may_name_the_run_folder(tmp_path, train):
+    train(tmp_path / "${tag}", "+tag=mine", "trainer.max_epochs=1")
+    assert (tmp_path / "mine" / "finished.json").exists()
+
+
 def test_a_run_that_began_with_an_unread_key_is_continued(tmp_path, train, refused, monkeypatch):
     arguments = "trainer.max_epochs=1", "+note=old"
     with monkeypatch.context() as earlier_release:
