@@ -1,6 +1,8 @@
 """The library as a caller meets it. docs/api.md has each task in five lines, which are run too."""
 
+import copy
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -14,6 +16,8 @@ import torch
 import mrsbench
 from mrsbench import InputError
 from mrsbench.cli.main import main
+from mrsbench.evaluation.assessment import assess
+from mrsbench.evaluation.calibration import calibrate
 
 QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
 
@@ -175,3 +179,23 @@ def test_estimate_refuses_what_is_no_fid_of_its_task(model, spectra):
         with pytest.raises(InputError, match=cause):
             model.estimate(given)
     assert len(model.estimate(fid.conj(), check=False)) == len(fid)
+
+
+def phased(fid, samples):
+    """With a first-order phase on its spectrum, which wraps the FID's start round to its end."""
+    ramp = (2j * torch.pi * samples * torch.fft.fftfreq(fid.shape[1])).exp()
+    return torch.fft.ifft(torch.fft.fft(fid) * ramp)
+
+
+def test_a_fid_that_was_phased_as_a_spectrum_is_still_a_fid(model, spectra):
+    assert len(model.estimate(phased(spectra.fid, 0.3))) == len(spectra)
+
+
+def test_a_run_is_calibrated_and_scored_on_its_data_as_they_are(model, spectra):
+    model, stored = copy.deepcopy(model), replace(spectra, fid=phased(spectra.fid, 1))
+    with pytest.raises(InputError, match="does not decay"):
+        model.estimate(stored.fid)
+    calibrate(model, stored)
+    scores = assess(model, spectra.task, stored, spectra.concentrations_mm.mean(0)).scores
+    expected = mrsbench.score(model.estimate(stored.fid, check=False), stored)
+    assert scores["tNAA"]["coverage95"] == expected.coverage95["tNAA"] > 0.9

@@ -17,6 +17,9 @@ _FIRST_POINTS = 32
 _STRETCHES = 16
 # A ratio of powers that noise alone reaches in under 1% of FIDs.
 _DECISIVE = 4
+# Of the start's power. A first-order phase that was applied to the spectrum wraps a little of the
+# FID's start round to its end, but less than this if it delays by a third of a sample or less.
+_WRAPPED = 1 / 16
 # NAA, creatine and choline. Their mirror image, from 5.9 to 7.5 ppm, is nearly empty in a brain.
 _SINGLETS_PPM = (1.8, 3.4)
 # In units of 1 / frequency_mhz, so 65 ms at 3 T: short enough for broad lines to fill it.
@@ -110,7 +113,8 @@ def _grows(fids: Tensor) -> Tensor:
     whole = fids[:, : fids.shape[1] // length * length]
     power = whole.abs().square().unflatten(1, (-1, length)).mean(2)
     above_start = power[:, 1:].amax(1) > _DECISIVE * power[:, 0]
-    return above_start | (power[:, -1] > _DECISIVE * power.amin(1))
+    end = power[:, -1]
+    return above_start | ((end > _DECISIVE * power.amin(1)) & (end > _WRAPPED * power[:, 0]))
 
 
 def _is_mirrored(fids: Tensor, acquisition: Acquisition) -> Tensor:

@@ -78,7 +78,8 @@ class DirectMapping(SpectrumMapping):
 
     def fit_residuals(self, batch: Batch) -> None:
         """Learn the size of the errors from spectra that the network never trained on."""
-        values = self.estimate(batch.fid).concentrations.value[:, : len(self.task.names)]
+        estimate = self.estimate(batch.fid, check=False)
+        values = estimate.concentrations.value[:, : len(self.task.names)]
         errors = (values - batch.concentrations_mm).to(self.device)
         fid = batch.fid.to(self.device)
         _, norm = self.inputs(fid)

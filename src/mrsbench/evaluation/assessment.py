@@ -47,7 +47,7 @@ class Assessment:
 def assess(estimator: Estimator, task: Task, test: Batch, prior_mean_mm: Tensor) -> Assessment:
     """Score `estimator` on `test`, which comes from `task`: its own or one acquired alike."""
     require_same_acquisition(estimator.task, task)
-    whole = estimator.estimate(test.fid)
+    whole = estimator.estimate(test.fid, check=False)
     estimate, truth = in_common(whole, Truth.of(task.names, test.concentrations_mm))
     scores = score(estimate, truth, Truth.of(task.names, prior_mean_mm[None]))
     scalars = mean_scores(scores, averaged_names(scores, task))

@@ -16,7 +16,7 @@ COVERAGE = 0.95
 
 def calibrate(estimator: Estimator, batch: Batch) -> None:
     """Set the estimator's interval factors and slopes from spectra that it never trained on."""
-    estimate = estimator.estimate(batch.fid, calibrated=False)
+    estimate = estimator.estimate(batch.fid, calibrated=False, check=False)
     truth = Truth.of(estimator.task.names, batch.concentrations_mm).select(estimate.names)
     estimator.interval_factors[0] = conformal_factor(estimate.concentrations, truth.concentrations)
     estimator.interval_factors[1] = conformal_factor(estimate.ratios, truth.ratios)
