@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 import torch
 
+from mrsbench import InputError
 from mrsbench.io.tables import write_csv
 from mrsbench.quantification.screening import Screen
 from mrsbench.quantification.spectra import Quantifier
@@ -60,3 +61,17 @@ def test_the_table_is_written_by_columns_as_it_would_be_by_rows(brain, lab, monk
     write_results(lab.folder / "out", [result])
     write_csv(lab.folder / "rows.csv", result.columns(), result.rows())
     assert (lab.folder / "out/results.csv").read_bytes() == (lab.folder / "rows.csv").read_bytes()
+
+
+def test_a_volume_of_water_is_refused_whatever_its_empty_voxels(lab):
+    with pytest.raises(InputError, match="unsuppressed water"):
+        lab.quantify(lab.water("a.nii", size=[0.0, 0.0, 1.0, 0.0], shape=(2, 2, 1)))
+
+
+def test_a_plot_keeps_its_colour_bars_numbers_and_the_interval_of_a_lone_spectrum(brain, lab):
+    fids = torch.stack([brain.fid(), brain.noise(1.0), brain.fid(1.01), brain.noise(1.0)])
+    result = lab.quantify(lab.scan("a.nii", fids, (2, 2, 1)))
+    maps = result.plot()
+    assert maps.get_tightbbox().x1 <= maps.get_figwidth()
+    (band,) = replace(result, shape=(1, 1, 1, 4)).plot().axes[0].collections
+    assert [path.get_extents().width > 0 for path in band.get_paths()] == [True, True]

@@ -68,9 +68,12 @@ def series_drawing(result: Result) -> Drawing:
     """The main ratios of each spectrum of a series, with their 95% intervals."""
     names = [name for name in _IN_A_SERIES if name in result.names] or list(result.names[:6])
     x, panels = _array(result.spectra), []
+    # An interval has a width of its own, so that it shows between spectra without numbers too.
+    either_side = (x[:, None] + [-0.2, 0.2]).ravel()
     for name in names:
         ratio = result.ratio_tcr(name)
-        marks = Band(x, _array(ratio.low), _array(ratio.high)), Line(x, _array(ratio.value), dots=4)
+        low, high = (_array(bound).repeat(2) for bound in (ratio.low, ratio.high))
+        marks = Band(either_side, low, high), Line(x, _array(ratio.value), dots=4)
         limits = x[0] - 0.5, x[-1] + 0.5
         panels.append(Plot(f"{name} / tCr", marks, limits, x_label="spectrum", counts=True))
     return Drawing(panels, columns=3, row_height=230)

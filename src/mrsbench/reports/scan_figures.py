@@ -1,5 +1,7 @@
 """The drawings of measured spectra as matplotlib figures, for notebooks and scripts."""
 
+from typing import Any
+
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -23,7 +25,12 @@ def series_figure(result: Result) -> Figure:
 
 
 def map_figure(result: Result) -> Figure:
-    return _figure(map_drawing(result))
+    figure = _figure(map_drawing(result))
+    # The last colour bars need room for their numbers, and maps have no labels on the left.
+    beside_its_bar: Any = figure.axes[0].get_subplotspec()
+    beside_its_bar.get_topmost_subplotspec().get_gridspec().update(left=0.02, right=0.93)
+    figure.subplots_adjust()
+    return figure
 
 
 def _figure(drawing: Drawing) -> Figure:
@@ -37,7 +44,7 @@ def _figure(drawing: Drawing) -> Figure:
         else:
             low, high = panel.limits
             image = axes.imshow(panel.image, vmin=low, vmax=high, origin="lower")
-            figure.colorbar(image, shrink=0.85)
+            figure.colorbar(image, shrink=0.85, format="%.4g")
             axes.set_axis_off()
     return figure
 
