@@ -45,7 +45,8 @@ def test_a_useless_network_does_not_change_the_answer(hybrid, brain, error):
         estimate_of(fitter, state).select(["tNAA", "tCr", "tCho", "Glx"]).concentrations.value
         for state in (hybrid.solve(fitter, fid), fitter(fid))
     )
-    assert torch.allclose(found, fitted, rtol=0.02)
+    # From a start that is merely bad the steps find their way. From a worse one the fit takes over.
+    assert torch.allclose(found, fitted, rtol=0 if abs(error) > 20 else 0.02)
 
 
 def test_lactate_beyond_the_training_range_is_found_as_by_the_fit(hybrid, brain):

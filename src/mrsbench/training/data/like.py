@@ -129,6 +129,9 @@ def _nuisances(scans: Sequence[_Seen], task: Task) -> Nuisances | None:
             rows = (quality.is_brain & ~quality.flags["poor_fit"]).nonzero()
             usable += [(scan, row) for row in rows]
     if len(usable) < _FEWEST_LENDERS:
+        print(
+            f"With under {_FEWEST_LENDERS} well-fitted spectra, training is on simulations alone."
+        )
         return None
     chosen = usable[:: math.ceil(len(usable) / _MOST_LENDERS)]
     return Nuisances.join([Nuisances.of(s.model, s.fitted, task, row) for s, row in chosen])
