@@ -5,6 +5,7 @@ usage: LCMODEL_EXEC=... MRSBENCH_TEST_DATA=... python scripts/quantify_speed.py 
   lcmodel    LCModel at its fastest setting, on some of the 8,192 spectra
   hybrid     the default method on all of them, on one core
   posterior  the same with --model posterior
+  profile    where both spend their time on those spectra, once they have started
   volume     32 x 32 x 16 voxels on one core and on two, and a tenth of them
   study      1, 100 and 1,000 single scans, with their reports
   cold       one scan whose basis is not in the cache
@@ -15,9 +16,11 @@ Without a PART, all are run. Times by the clock need an idle machine.
 """
 
 import argparse
+import cProfile
 import io
 import math
 import os
+import pstats
 import resource
 import shutil
 import subprocess
@@ -62,6 +65,25 @@ STUDIES = (1, 100, 1000)
 DAILY_DRIFT_MHZ = 1e-5
 FAULT_TESTS = ("tests/quantification/test_faults.py", "tests/quantification/test_flags.py")
 MEMORY_INTERVAL_S = 0.25
+# Each kind of work, and its functions as (module, name). None of them calls another.
+WORK = {
+    "water removal": [("water_removal", "remove_water")],
+    "the search for the peaks": [("referencing", "_matches")],
+    "Jacobians": [("model", "linearise")],
+    "normal equations": [("iteration", "_curvature")],
+    "factoring and solving": [("solver", "bounded_step")],
+    "inverses, for priors and intervals": [("solver", "variances"), ("solver", "last_covariance")],
+    "residuals and flags": [
+        ("fitter", "ended"),
+        ("quality", "assess_fit"),
+        ("quality", "is_plain"),
+    ],
+    "the network, and its input": [
+        ("gated_mlp", "forward"),
+        ("signal_features", "forward"),
+        ("spectra", "for_network"),
+    ],
+}
 
 
 @dataclass(frozen=True)
@@ -100,6 +122,20 @@ class Benchmark:
 
     def posterior(self) -> None:
         self._throughput("posterior")
+
+    def profile(self) -> None:
+        for model in WANTED_OVER_LCMODEL:
+            with cProfile.Profile() as profiler:
+                mrsbench.quantify(self._spectra(), model=model, device="cpu", cores=1)
+            calls = pstats.Stats(profiler).stats  # type: ignore[attr-defined]
+            ms = {
+                (Path(file).stem, name): 1000 * seconds / SPECTRA
+                for (file, _, name), (_, _, _, seconds, _) in calls.items()
+            }
+            shares = {work: sum(ms.get(key, 0) for key in keys) for work, keys in WORK.items()}
+            shares["all else"] = max(ms.values()) - sum(shares.values())
+            print(f"{model}, ms a spectrum under the profiler:")
+            print(*(f"  {share:.2f} {work}" for work, share in shares.items()), sep="\n")
 
     def volume(self) -> None:
         small, large = (
