@@ -36,6 +36,8 @@ T = TypeVar("T")
 _POSSIBLE_SIZE = (0.02, 20)
 # From this SNR on, a brain shows more than its highest peak.
 _SHOWS_OTHERS = 10
+# With fewer, eddy currents are left in a network's input, and cost it accuracy.
+_ROUGH_STEPS = 3
 
 
 @dataclass(frozen=True)
@@ -126,7 +128,7 @@ class Quantifier:
         fitter, network = self.fitter, self.network
         if network is None or not network.task.knows_sequence(self.acquisition):
             return self.fitted(fid, mm_per_unit, at_known_shift)
-        state = fitter.ended(fitter.rough(fitter.start(fid)))
+        state = fitter.ended(fitter.rough(fitter.start(fid), _ROUGH_STEPS))
         rough = self._judged(fid, state, mm_per_unit)
         plain = is_plain(fitter.model, state, rough.quality, rough.estimate)
         plain &= ~outside_training(network.task, rough.quality, rough.estimate)
