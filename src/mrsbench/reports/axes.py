@@ -45,11 +45,9 @@ def grid(
     return figure, axes
 
 
-def panels(
-    count: int, columns: int, row_height: float = 1.8, labels: float = 0.0
-) -> tuple[Figure, list[Axes]]:
+def panels(count: int, columns: int, row_height: float = 1.8) -> tuple[Figure, list[Axes]]:
     """A figure with `count` axes, filled row by row."""
-    figure, axes = grid(math.ceil(count / columns), columns, row_height, labels=labels)
+    figure, axes = grid(math.ceil(count / columns), columns, row_height)
     for spare in axes.flat[count:]:
         spare.remove()
     return figure, list(axes.flat[:count])

@@ -14,7 +14,7 @@ from mrsbench.evaluation.leaderboard.standings import WATCHED, Standing
 from mrsbench.evaluation.metrics import BLIND
 from mrsbench.io.files import atomic_path, write_text
 from mrsbench.io.tables import Cell, write_csv
-from mrsbench.reports.axes import COLOURS, panels
+from mrsbench.reports.axes import COLOURS
 from mrsbench.reports.pages import Section, Table, number, write_page
 
 FILES = _CSV, _MARKDOWN, _HTML, _FIGURE = [f"leaderboard.{e}" for e in ("csv", "md", "html", "png")]
@@ -60,7 +60,7 @@ def write_leaderboard(folder: Path, title: str, results: Sequence[TrackResult]) 
 def overview(results: Sequence[TrackResult]) -> Table:
     """Every method's main error, with a column for each track, in the order of the first."""
     errors = [{row.method: row.main_error[0] for row in result.standings} for result in results]
-    methods = dict.fromkeys(method for track in errors for method in track)
+    methods = _methods(results)
     rows = [[m, *(number(track.get(m, math.nan), 1) for track in errors)] for m in methods]
     return Table(["Main error %", *(result.name for result in results)], rows)
 
@@ -146,22 +146,28 @@ def _told(result: TrackResult) -> Iterator[str]:
     yield from (f"{row.method}: {row.note}" for row in result.standings if row.note)
 
 
+def _methods(results: Sequence[TrackResult]) -> list[str]:
+    return list(dict.fromkeys(row.method for result in results for row in result.standings))
+
+
 def _figure(results: Sequence[TrackResult]) -> Figure:
-    longest = max(len(row.method) for result in results for row in result.standings)
-    most = max(len(result.standings) for result in results)
-    figure, axes = panels(
-        len(results), min(len(results), 3), row_height=1.1 + 0.19 * most, labels=0.065 * longest
-    )
+    """A panel a track. A method has the same row in all of them."""
+    methods = _methods(results)
+    size_inches = 2.4 + 1.8 * max(len(results), 2), 1.1 + 0.19 * len(methods)
+    figure = Figure(size_inches, layout="constrained")
+    axes = figure.subplots(1, len(results), sharey=True, squeeze=False)[0]
+    axes[0].set_yticks(range(len(methods)), methods, parse_math=False)
     colours = {LCMODEL: COLOURS[1], LIMIT: COLOURS[3], BLIND: "grey"}
     for panel, result in zip(axes, results, strict=True):
         rows = [row for row in result.standings if math.isfinite(row.main_error[0])]
-        for place, row in enumerate(rows):
-            value, low, high = row.main_error
+        for row in rows:
+            place, (value, low, high) = methods.index(row.method), row.main_error
             colour = colours.get(row.method.partition(",")[0], COLOURS[2])
             panel.barh(place, value, color=colour, height=0.7)
             panel.plot([low, high], [place, place], color=COLOURS[0], linewidth=1)
-        panel.set_yticks(range(len(rows)), [row.method for row in rows], parse_math=False)
-        panel.set(ylim=(most - 0.4, -0.6), xlabel="main error (%)")
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.tick_params(labelsize=8)
+        panel.set(ylim=(len(methods) - 0.4, -0.6), xlabel="main error (%)")
         panel.set_title(result.name, fontsize=10, parse_math=False)
     return figure
 
