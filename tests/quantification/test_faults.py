@@ -115,6 +115,16 @@ def test_a_network_flags_what_it_was_not_trained_on(quantify, brain):
     assert quantify(fids, model="posterior").flags() == [(), ("outside_training",)]
 
 
+def test_a_disease_that_the_network_misreads_is_flagged_and_covered(quantify, brain):
+    """It reads under half of each of these."""
+    raised_mm = {"Lac": 10, "Gln": 15, "Gly": 6, "Ala": 6, "sI": 1.5, "GSH": 6}
+    fids = torch.stack([brain.fid(4, **{name: mm}) for name, mm in raised_mm.items()])
+    result = quantify(fids, model="posterior")
+    assert result.flags() == [("outside_training",)] * len(fids)
+    for row, (name, mm) in enumerate(raised_mm.items()):
+        assert result.ratio_tcr(name).covers(mm / 8.5)[row], name
+
+
 def test_without_matching_weights_hybrid_is_the_fit_and_posterior_is_refused(quantify, brain):
     low = brain.on(frequency_mhz=63.9, bandwidth_hz=1000, points=1024)
     assert quantify(low.fid(), low, model="hybrid").methods["Method"] == "fit"

@@ -45,7 +45,7 @@ FLAGS = {
     "certain.",
     "mirrored": "The spectrum was stored mirrored, and has been flipped.",
     "other_sequence": "The network was trained for another sequence or echo time.",
-    "outside_training": "SNR, linewidth or a main ratio is outside the network's training range.",
+    "outside_training": "SNR, linewidth or a metabolite is outside the network's training range.",
     "prior_driven": "This value comes more from the network's training ranges than from the scan.",
 }
 
@@ -78,7 +78,8 @@ _GHOST_OF_OWN = 0.3
 _GHOST_OF_RINGING = 4.0
 _RINGING_HZ = 3.5
 _GHOST_WINDOW = 48
-_RANGE_SLACK = 1.25
+# The factors by which SNR or linewidth, and a metabolite, may pass a network's training range.
+_RANGE_SLACK, _AMOUNT_SLACK = 1.25, 1.1
 # A rough fit gives part of the lipids to the baseline, and is less sure of tCr. It passes only if
 # it stays this far within the limits of those flags.
 _ROUGH_LIPID_SHARE = 0.25
@@ -185,7 +186,11 @@ def is_lone(model: SpectralModel, state: FitState) -> Tensor:
 
 
 def outside_training(task: Task, quality: Quality, fitted: Estimate) -> Tensor:
-    """Judged by the fit, since a network's own answer stays near the ranges that it knows."""
+    """Judged by the fit, since a network's own answer stays near the ranges that it knows.
+
+    A network does not see a spectrum's scale. So the fitted amounts are scaled to the total of the
+    mean training brain, and are outside if the whole interval of one lies beyond its range.
+    """
     protocol = task.protocol
     snr_low, snr_high = task.peak_snr_range()
     width_low, width_high = protocol.linewidth_hz
@@ -194,15 +199,15 @@ def outside_training(task: Task, quality: Quality, fitted: Estimate) -> Tensor:
     outside |= quality.linewidth_hz < width_low / _RANGE_SLACK
     outside |= quality.linewidth_hz > width_high * _RANGE_SLACK
 
-    def bounds_mm(name: str) -> Tensor:
-        among = [each in (name, *parts_of(name)) for each in task.names]
-        return protocol.concentration_bounds_mm()[:, among].sum(1)
-
-    for name in {"tNAA", "tCho", "Glx", "mI", "Lac"} & set(fitted.names):
-        low, high = bounds_mm(name) / bounds_mm(REFERENCE).flip(0)
-        ratios = fitted.select([name]).ratios
-        outside |= ((ratios.high < low / _RANGE_SLACK) | (ratios.low > high * _RANGE_SLACK))[:, 0]
-    return outside
+    names, summing = with_sums(task.names)
+    shared = [name for name in names if name in fitted.names]
+    found = fitted.select(shared).concentrations
+    bounds_mm = protocol.concentration_bounds_mm() @ summing[:, [names.index(n) for n in shared]]
+    low, high = bounds_mm = bounds_mm.to(found.value)
+    single = [name in task.names for name in shared]
+    scale = bounds_mm[:, single].mean(0).sum() / found.value[:, single].sum(1, keepdim=True)
+    beyond = (scale * found.high < low / _AMOUNT_SLACK) | (scale * found.low > high * _AMOUNT_SLACK)
+    return outside | beyond.any(1)
 
 
 def _metabolites(model: SpectralModel, x: Tensor) -> Tensor:

@@ -71,7 +71,7 @@ class _File:
         fid: On the protocol's grid.
         acquisition: The scan's own.
         sample_sd: The noise SD in the real part of one sample of `fid`.
-        in_ranges: Whether the fit's SNR, linewidth and main ratios are within the protocol's.
+        in_ranges: Whether the fit's SNR, linewidth and metabolites are within the protocol's.
     """
 
     path: Path
