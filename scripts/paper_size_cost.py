@@ -24,6 +24,8 @@ from mrsbench.training.devices import quieten_lightning
 EXPERIMENTS = {
     "b0_analysis_paper": ["model.mix.generated=0"],
     "b0_generator_paper": [],
+    "deepnet_paper design=deepnet_1d": [],
+    "deepnet_paper design=deepnet_2d1c_small": [],
     "deepnet_paper": [],
     "resnet_paper": [],
     "superfit_paper": [],
@@ -74,7 +76,8 @@ def rounded(value: float) -> str:
 
 
 def print_row(experiment: str) -> None:
-    config = compose("train", [f"experiment={experiment}", *EXPERIMENTS.get(experiment, [])])
+    keys = f"experiment={experiment}".split()
+    config = compose("train", [*keys, *EXPERIMENTS.get(experiment, [])])
     batch_size = config.data.batch_size
     epoch_steps = (config.data.epoch_size or config.data.train_size) // batch_size
     config.data.update(

@@ -28,11 +28,13 @@ import sys
 import tempfile
 import threading
 import time
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import redirect_stdout, suppress
+from contextlib import contextmanager, redirect_stdout, suppress
 from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -43,6 +45,7 @@ from mrsbench.estimators.estimate import Estimate
 from mrsbench.evaluation.leaderboard.independent import Sources, independent_track
 from mrsbench.evaluation.leaderboard.standings import main_errors
 from mrsbench.evaluation.leaderboard.tracks import Spectra, Track
+from mrsbench.fitting.iteration import Iteration
 from mrsbench.io.bases import write_basis
 from mrsbench.io.lcmodel import run_lcmodel
 from mrsbench.io.scan import Header, acquisition_of
@@ -125,16 +128,18 @@ class Benchmark:
 
     def profile(self) -> None:
         for model in WANTED_OVER_LCMODEL:
-            with cProfile.Profile() as profiler:
+            with cProfile.Profile() as profiler, counting_steps() as steps:
                 mrsbench.quantify(self._spectra(), model=model, device="cpu", cores=1)
             calls = pstats.Stats(profiler).stats  # type: ignore[attr-defined]
-            ms = {
-                (Path(file).stem, name): 1000 * seconds / SPECTRA
-                for (file, _, name), (_, _, _, seconds, _) in calls.items()
-            }
-            shares = {work: sum(ms.get(key, 0) for key in keys) for work, keys in WORK.items()}
+            ms = defaultdict[tuple[str, str], float](float)
+            for (file, _, name), (_, _, _, seconds, _) in calls.items():
+                # Of a file's functions with one name, the costliest calls the others.
+                key = Path(file).stem, name
+                ms[key] = max(ms[key], 1000 * seconds / SPECTRA)
+            shares = {work: sum(ms[key] for key in keys) for work, keys in WORK.items()}
             shares["all else"] = max(ms.values()) - sum(shares.values())
-            print(f"{model}, ms a spectrum under the profiler:")
+            taken = " and ".join(f"{steps[kind] / SPECTRA:.1f} {kind}" for kind in steps)
+            print(f"{model} takes {taken} steps a spectrum. Its ms under the profiler:")
             print(*(f"  {share:.2f} {work}" for work, share in shares.items()), sep="\n")
 
     def volume(self) -> None:
@@ -262,6 +267,19 @@ class Benchmark:
         if failed:
             sys.exit(f"{' '.join(words)} failed")
         return Cost(time.perf_counter() - start_s, children_cpu_s() - start_cpu_s, max(sizes_mb))
+
+
+@contextmanager
+def counting_steps() -> Iterator[Counter[str]]:
+    """The fit's rough and full steps within the block, summed over the spectra."""
+    steps = Counter[str]()
+
+    def count(module: torch.nn.Module, arguments: tuple[Any, ...]) -> None:
+        if isinstance(module, Iteration):
+            steps["rough" if module.stiff_background else "full"] += len(arguments[0].unit)
+
+    with torch.nn.modules.module.register_module_forward_pre_hook(count):
+        yield steps
 
 
 def children_cpu_s() -> float:

@@ -76,6 +76,13 @@ def test_water_given_as_metabolite_data_is_refused(quantify, brain):
         quantify(brain.water() + brain.fid())
 
 
+@pytest.mark.parametrize(("water_mm", "flags"), [(300, ()), (2000, ("residual_water",))])
+def test_poorly_suppressed_water_is_removed_and_flagged(quantify, brain, water_mm, flags):
+    result = quantify(brain.water(water_mm) + brain.fid())
+    assert_right(result)
+    assert result.flags() == [flags]
+
+
 @pytest.mark.parametrize("model", ["fit", "hybrid", "posterior"])
 def test_noise_and_other_samples_give_no_numbers(quantify, brain, model):
     ethanol = 30 * brain.line(1.18) + 20 * brain.line(3.65)

@@ -64,7 +64,7 @@ class Iteration(nn.Module):
         Otherwise only the macromolecules' variation is.
         """
         super().__init__()
-        self.model, self._stiff = model, stiff_background
+        self.model, self.stiff_background = model, stiff_background
         rows, priors = model.background_rows.double(), model.priors
         variation = priors.slices[MACROMOLECULE_VARIATION]
         assert variation.start == 0, "the tied parameters must come first"
@@ -124,13 +124,13 @@ class Iteration(nn.Module):
         size = torch.where(found > 0, found.clamp(min=_LEAST_SIZE), 1.0)
         mean, sd = priors.moments(size)
         variance = sd.square() * factors
-        if self._stiff:
+        if self.stiff_background:
             variance[:, : self._tied] = (sd * priors.start)[:, : self._tied].square()
         # Macromolecules vary by a share of their own amplitude, which may be far from typical.
         level = torch.where(found > 0, model.amplitudes(x)[:, len(model.metabolites)] / size, 1.0)
         level = level.clamp(*_MACROMOLECULE_LEVELS)[:, None]
         model.part(sd, MACROMOLECULE_VARIATION).mul_(level)
-        if not self._stiff:
+        if not self.stiff_background:
             model.part(variance, MACROMOLECULE_VARIATION).mul_(level.square())
         return mean, sd, 1 / variance
 

@@ -45,7 +45,7 @@ class Recipe:
     Attributes:
         mirrored: The spectrum is stored with its frequency axis reversed.
         eddy_currents: The water scan's phase is taken off.
-        wet: The scan is water, unless a fit finds a brain in it.
+        wet: The scan is water, or poorly suppressed if a fit finds a brain in it.
         cycle: How many consecutive transients make one whole phase cycle or ISIS scheme.
         phase_step_rad: The phase that the signal gains with each of those, and that is taken off.
         repairs: What `repair_sampling` undid. Its sentences are among the scan's own notes.
@@ -76,7 +76,8 @@ class Recipe:
     @property
     def flags(self) -> tuple[str, ...]:
         """The names of the quality flags that hold for each spectrum of the scan."""
-        return ("apodised",) if self.repairs.apodised else ()
+        raised = {"apodised": self.repairs.apodised, "residual_water": self.wet}
+        return tuple(name for name in raised if raised[name])
 
 
 @dataclass(frozen=True)

@@ -40,6 +40,8 @@ FLAGS = {
     "broad_lines": "Lines are wider than 0.1 ppm.",
     "lipid": "Lipids stand more than half as high as the highest metabolite.",
     "ghost": "The residual holds a spurious echo.",
+    "residual_water": "Water stands over 60 times as high as the metabolites, and its sidebands "
+    "may bias them.",
     "many_dropped": "Over a third of the transients were corrupted, and were dropped.",
     "apodised": "The FID was apodised before export, so its SNR, linewidth and intervals are less "
     "certain.",
