@@ -12,6 +12,10 @@ def quantifier(brain):
     return Quantifier(brain.basis, mrsbench.load_estimator("posterior"))
 
 
+def has_converged(fitted):
+    return (fitted.state.step_length <= 0.5).tolist()
+
+
 def test_only_doubtful_spectra_are_fitted_in_full_and_all_keep_their_flags(quantifier, brain):
     time_s = brain.acquisition.time_s()
     echo = 30 * (-(((time_s - 0.15) / 0.02) ** 2)).exp() * brain.line(1.7).sgn()
@@ -26,7 +30,7 @@ def test_only_doubtful_spectra_are_fitted_in_full_and_all_keep_their_flags(quant
     plain = [1j * brain.fid(3, ppm=4.8), 1e-6 * brain.fid(8, NAA=5)]
     fid = torch.stack([*plain, *spoiled.values()])
     screened = quantifier.screened(fid)
-    assert screened.state.step_length.isinf().tolist() == [True] * 2 + [False] * len(spoiled)
+    assert has_converged(screened) == [False] * 2 + [True] * len(spoiled)
 
     direct, slow = quantifier.measured(screened), quantifier.measured(quantifier.fitted(fid))
     for name, raised in slow.quality.flags.items():
@@ -40,4 +44,4 @@ def test_only_doubtful_spectra_are_fitted_in_full_and_all_keep_their_flags(quant
 def test_a_sequence_that_the_network_does_not_know_is_always_fitted_in_full(quantifier, brain):
     later = brain.on(te_ms=68)
     fitted = Quantifier(later.basis, quantifier.network).screened(later.fid(3)[None])
-    assert fitted.state.step_length.isfinite().all()
+    assert has_converged(fitted) == [True]

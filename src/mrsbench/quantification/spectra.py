@@ -36,8 +36,6 @@ T = TypeVar("T")
 _POSSIBLE_SIZE = (0.02, 20)
 # From this SNR on, a brain shows more than its highest peak.
 _SHOWS_OTHERS = 10
-# With fewer, eddy currents are left in a network's input, and cost it accuracy.
-_ROUGH_STEPS = 3
 
 
 @dataclass(frozen=True)
@@ -122,20 +120,22 @@ class Quantifier:
     ) -> Fitted:
         """As `fitted`, but with no more of a fit than `measured` needs.
 
-        A network needs only aligned spectra and their flags. A rough fit gives both for a plain
-        brain spectrum within the network's training. Only the others are fitted in full.
+        A network needs only aligned spectra and their flags. A rough fit, which ends after its
+        first full step, gives both for a plain brain spectrum within the network's training. Only
+        the others are fitted to the end.
         """
         fitter, network = self.fitter, self.network
         if network is None or not network.task.knows_sequence(self.acquisition):
             return self.fitted(fid, mm_per_unit, at_known_shift)
-        state = fitter.ended(fitter.rough(fitter.start(fid), _ROUGH_STEPS))
+        # Rough steps alone take some baseline for line shape, which costs the network accuracy.
+        state = fitter.ended(fitter.advance(fitter.rough(fitter.start(fid)), 1))
         rough = self._judged(fid, state, mm_per_unit)
         plain = is_plain(fitter.model, state, rough.quality, rough.estimate)
         plain &= ~outside_training(network.task, rough.quality, rough.estimate)
         if plain.all():
             return rough
         rows = (~plain).nonzero()[:, 0]
-        state = fitter.refine(state[rows], fitter.settings.max_steps)
+        state = fitter.refine(state[rows], fitter.settings.max_steps - 1)
         scales = None if mm_per_unit is None else mm_per_unit[rows]
         full = self._searched_again(fid[rows], state, scales, at_known_shift)
         return _with_rows(rough, rows, full)
