@@ -45,10 +45,15 @@ changes:
 # Runs where LCMODEL_EXEC names a binary.
 lcmodel:
   tracks: null # null: all
-  practice_spectra: 16
+  practice_spectra: 36
   options:
+    # By default its line shape spans 1.8 linewidths, and cuts off the wings of real lines.
+    wider_line_shape: {control: {rfwhm: 3}}
+    widest_line_shape: {control: {rfwhm: 4}}
+    our_range: {control: {ppmst: 4.2}}
     stiff_baseline: {control: {dkntmn: 5}}
     no_ratio_priors: {control: {nratio: 0}}
     wide_t2_prior: {control: {deext2: 6, desdt2: 3}}
     no_simulated_background: {control: {nsimul: 0}}
+    loose_baseline: {control: {dkntmn: 0.075}}
     its_own_macromolecules: {own_macromolecules_only: true}
