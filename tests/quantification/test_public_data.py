@@ -43,7 +43,7 @@ def test_raw_and_processed_7t_files_agree(shared_data):
         assert raw.ratio_tcr(name).value == pytest.approx(processed.ratio_tcr(name).value, rel=0.1)
 
 
-def test_the_challenge_is_fitted_as_well_as_by_lcmodel_at_its_best(shared_data):
+def test_the_challenge_is_fitted_with_its_own_basis(shared_data):
     folder = shared_data / "challenge"
     table = TruthTable(folder / "truth_mmol_per_l.csv")
     errors, scaled = [], []
