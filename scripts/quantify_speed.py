@@ -12,7 +12,7 @@ usage: LCMODEL_EXEC=... MRSBENCH_TEST_DATA=... python scripts/quantify_speed.py 
   accuracy   the fast paths against the slow ones, on the `independent` track
   faults     the tests in which faulty spectra must get their flags
 
-Without a PART, all are run. Times by the clock need an idle machine.
+Without a PART, all are run. Each time is the least of three, and needs an idle machine.
 """
 
 import argparse
@@ -68,6 +68,8 @@ STUDIES = (1, 100, 1000)
 DAILY_DRIFT_MHZ = 1e-5
 FAULT_TESTS = ("tests/quantification/test_faults.py", "tests/quantification/test_flags.py")
 MEMORY_INTERVAL_S = 0.25
+# On a shared host, the same command can take half as long again from one minute to the next.
+REPEATS = 3
 # Each kind of work, and its functions as (module, name). None of them calls another.
 WORK = {
     "water removal": [("water_removal", "remove_water")],
@@ -89,7 +91,7 @@ WORK = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, order=True)
 class Cost:
     """Of a command with all its workers. Memory that they share counts once."""
 
@@ -114,10 +116,14 @@ class Benchmark:
         fids = read_scan(self._spectra()).fids[:: SPECTRA // SPECTRA_FOR_LCMODEL, 0, 0]
         shared = Spectra(fids, task.basis, task.protocol.macromolecules.table)
         write_basis(basis := self.folder / "shared.basis", shared.basis_with_macromolecules())
-        start_s = children_cpu_s()
-        for fid in fids:
-            run_lcmodel(fid, task.acquisition, basis, LCMODEL_SETTINGS)
-        self.lcmodel_s = (children_cpu_s() - start_s) / len(fids)
+
+        def cpu_s() -> float:
+            start_s = children_cpu_s()
+            for fid in fids:
+                run_lcmodel(fid, task.acquisition, basis, LCMODEL_SETTINGS)
+            return children_cpu_s() - start_s
+
+        self.lcmodel_s = min(cpu_s() for _ in range(REPEATS)) / len(fids)
         print(f"LCModel with {LCMODEL_SETTINGS}: {self.lcmodel_s:.2f} CPU s a spectrum")
 
     def hybrid(self) -> None:
@@ -172,7 +178,9 @@ class Benchmark:
     def cold(self) -> None:
         self._warm_up(self._scans())
         with tempfile.TemporaryDirectory() as empty:
-            cost = self._quantify(self._study(1), MRSBENCH_CACHE=empty)
+            cost = min(
+                self._run(self._study(1), MRSBENCH_CACHE=f"{empty}/{n}") for n in range(REPEATS)
+            )
         print(f"One scan with no cached basis, on one core: {cost}")
 
     def accuracy(self) -> None:
@@ -242,10 +250,13 @@ class Benchmark:
         acquisition = acquisition_of(scan, Header())[0]
         if repr(acquisition) not in self.warmed:
             write_nifti_mrs(first := self.folder / "first.nii", [scan.fids[0, 0]], 1, acquisition)
-            self._quantify(first)
+            self._run(first)
             self.warmed.add(repr(acquisition))
 
-    def _quantify(self, *arguments: object, cores: int = 1, **variables: str) -> Cost:
+    def _quantify(self, *arguments: object, cores: int = 1) -> Cost:
+        return min(self._run(*arguments, cores=cores) for _ in range(REPEATS))
+
+    def _run(self, *arguments: object, cores: int = 1, **variables: str) -> Cost:
         """Run the command under an affinity mask, from which it must tell its cores itself."""
         out, allowed = self.folder / "out", sorted(os.sched_getaffinity(0))[-cores:]
         shutil.rmtree(out, ignore_errors=True)
