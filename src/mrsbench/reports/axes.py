@@ -39,10 +39,14 @@ def grid(
     figure = Figure(figsize=(_WIDTH, height))
     axes = figure.subplots(rows, columns, squeeze=False, sharex=share_x, gridspec_kw=spacing)
     for panel in axes.flat:
-        panel.spines[["top", "right"]].set_visible(False)
-        panel.set_prop_cycle(color=COLOURS)
-        panel.tick_params(labelsize=8)
+        set_style(panel)
     return figure, axes
+
+
+def set_style(panel: Axes) -> None:
+    panel.spines[["top", "right"]].set_visible(False)
+    panel.set_prop_cycle(color=COLOURS)
+    panel.tick_params(labelsize=8)
 
 
 def panels(count: int, columns: int, row_height: float = 1.8) -> tuple[Figure, list[Axes]]:

@@ -14,7 +14,7 @@ from mrsbench.evaluation.leaderboard.standings import WATCHED, Standing
 from mrsbench.evaluation.metrics import BLIND
 from mrsbench.io.files import atomic_path, write_text
 from mrsbench.io.tables import Cell, write_csv
-from mrsbench.reports.axes import COLOURS
+from mrsbench.reports.axes import COLOURS, set_style
 from mrsbench.reports.pages import Section, Table, number, write_page
 
 FILES = _CSV, _MARKDOWN, _HTML, _FIGURE = [f"leaderboard.{e}" for e in ("csv", "md", "html", "png")]
@@ -165,8 +165,7 @@ def _figure(results: Sequence[TrackResult]) -> Figure:
             colour = colours.get(row.method.partition(",")[0], COLOURS[2])
             panel.barh(place, value, color=colour, height=0.7)
             panel.plot([low, high], [place, place], color=COLOURS[0], linewidth=1)
-        panel.spines[["top", "right"]].set_visible(False)
-        panel.tick_params(labelsize=8)
+        set_style(panel)
         panel.set(ylim=(len(methods) - 0.4, -0.6), xlabel="main error (%)")
         panel.set_title(result.name, fontsize=10, parse_math=False)
     return figure
