@@ -125,7 +125,12 @@ def to_convergence(fitter: Fitter, fid: Tensor) -> FitState:
 @torch.no_grad()
 def until_settled(fitter: Fitter, fid: Tensor) -> FitState:
     """The `FirstFit` that stops once a step has hardly moved any metabolite of a plain spectrum."""
-    model, state = fitter.model, fitter.rough(fitter.start(fid))
+    return _settled(fitter, fid, fitter.rough(fitter.start(fid)))
+
+
+def _settled(fitter: Fitter, fid: Tensor, state: FitState) -> FitState:
+    """`state`, advanced in place until its metabolites have settled, or else until it converges."""
+    model = fitter.model
     count, noise_variance = len(model.metabolites), _noise_variance(fitter, state, fid)
     going = torch.ones_like(state.unit, dtype=torch.bool)
     for _ in range(fitter.settings.max_steps):
@@ -230,7 +235,7 @@ class Cascade:
         fitter, state = self._fitter, fits.state[rows]
         if (fresh := fits.glanced[rows]).any():
             state[fresh] = fitter.rough(state[fresh])
-        state = fitter.refine(state, fitter.settings.max_steps - 1)
+        state = _settled(fitter, fits.fid[rows], state)
         shift_known = bool(fits.shift_known[rows].all())
         return fits.with_rows(rows, self.finish(fits.fid[rows], state, shift_known))
 
@@ -304,7 +309,7 @@ class Cascade:
         fitter = self._fitter
         if start is _Start.BROAD:
             # Its first steps say nothing of where it will end.
-            return fitter.refine(self._broad_start.at(fid, matches), fitter.settings.max_steps)
+            return _settled(fitter, fid, self._broad_start.at(fid, matches))
         if start is _Start.MOVED_LINES:
             return fitter.refine(self._with_moved_lines(fid, matches), fitter.settings.max_steps)
         state = fitter.rough(fitter.at(fid, matches), _TRIAL_ROUGH_STEPS)

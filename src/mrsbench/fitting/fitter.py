@@ -108,9 +108,9 @@ class Fitter(nn.Module):
         self.model, brief = model, self._brief_band
         fine = blocks.OwnShifts, blocks.OwnWidths, blocks.BasisVariations
         self._rough = Iteration(self.model.reduced(brief, without=fine), stiff_background=True)
-        self._on_brief = Iteration(self.model.reduced(brief))
-        # Few spectra need the others, so each is made when the first one does.
-        self._on_whole = nn.ModuleDict()
+        # Few spectra need any but this one, so the others are made when the first one does.
+        self._full = nn.ModuleDict()
+        self._full_iteration(narrow=False, towering=False)
 
     @torch.no_grad()
     def forward(self, fid: Tensor) -> FitState:
@@ -173,14 +173,11 @@ class Fitter(nn.Module):
         while (active := (left > 0) & (state.step_length > CONVERGED)).any():
             narrow, update = self._is_narrow(state.parameters), (left > 1) | to_go_on
             broad = self.model.part(state.parameters, LARGE_LIPIDS).any(1)
-            kinds = [(self._on_brief, ~narrow & ~broad)]
-            for towering, served in (False, narrow & ~broad), (True, broad):
-                if served.any():
-                    kinds.append((self._whole_band(towering), served))
-            for iteration, served in kinds:
-                for evidence, among in (True, update), (False, ~update):
-                    rows = (active & served & among).nonzero()[:, 0]
-                    self._iterate(state, rows, iteration, evidence)
+            kinds = torch.stack([narrow, broad, update], dim=1)
+            for kind in kinds[active].unique(dim=0):
+                is_narrow, towering, evidence = kind.tolist()
+                rows = (active & (kinds == kind).all(1)).nonzero()[:, 0]
+                self._iterate(state, rows, self._full_iteration(is_narrow, towering), evidence)
             left -= 1
         return state
 
@@ -204,19 +201,21 @@ class Fitter(nn.Module):
         amplitudes = self.model.amplitudes(state.parameters)[:, : len(self.model.metabolites)]
         return amplitudes * unit, state.covariance * unit[..., None].square()
 
-    def _whole_band(self, towering: bool) -> Iteration:
-        """The full iteration on the whole band, with or without the signals of a broad start."""
-        name = "towering" if towering else "usual"
-        if name not in self._on_whole:
-            model = self.model if towering else self.model.reduced(self.band)
-            self._on_whole[name] = Iteration(model.to(self.model.fids.device))
-        return cast(Iteration, self._on_whole[name])
+    def _full_iteration(self, narrow: bool, towering: bool) -> Iteration:
+        """On the whole band for `narrow` lines, and with the signals of a broad start or not."""
+        name = f"{narrow=} {towering=}"
+        if name not in self._full:
+            model = self.model.reduced(self.band if narrow else self._brief_band, (), towering)
+            self._full[name] = Iteration(model.to(self.model.fids.device))
+        return cast(Iteration, self._full[name])
 
     def iteration_for(self, state: FitState) -> tuple[Iteration, Tensor]:
         """A full iteration that serves all these spectra, and their data on its band."""
-        if self._is_narrow(state.parameters).any():
-            return self._whole_band(towering=False), state.spectrum
-        return self._on_brief, state.brief_spectrum
+        iteration = self._full_iteration(bool(self._is_narrow(state.parameters).any()), False)
+        return iteration, self._data(state, iteration)
+
+    def _data(self, state: FitState, iteration: Iteration) -> Tensor:
+        return state.spectrum if iteration.model.band is self.band else state.brief_spectrum
 
     def _iterate(
         self, state: FitState, rows: Tensor, iteration: Iteration, evidence: bool = True
@@ -226,8 +225,7 @@ class Fitter(nn.Module):
         size = _CPU_CHUNK * (2 if iteration is self._rough else 1)
         for chunk in rows.split(size if rows.is_cpu else len(rows)):
             part = state[chunk]
-            brief = iteration in (self._rough, self._on_brief)
-            iteration(part, part.brief_spectrum if brief else part.spectrum, evidence)
+            iteration(part, self._data(part, iteration), evidence)
             state[chunk] = part
 
     def _is_narrow(self, x: Tensor) -> Tensor:

@@ -149,11 +149,14 @@ class SpectralModel(nn.Module):
         model.shared_root[columns] = self.priors.sd[columns, None] * root
         return model.to(self.fids.device)
 
-    def reduced(self, band: Band, without: tuple[type[blocks.Block], ...] = ()) -> Self:
-        """The same model on another band, with the `TOWERING` signals and some blocks at zero."""
+    def reduced(
+        self, band: Band, without: tuple[type[blocks.Block], ...] = (), towering: bool = False
+    ) -> Self:
+        """The same model on another band, with some blocks and the `TOWERING` signals at zero."""
         model = copy.deepcopy(self)
-        model._background_priors = self._background_priors[: -len(TOWERING)]
-        model.background_fids = self.background_fids[: self.priors.slices[TOWERING[0]].start]
+        if not towering:
+            model._background_priors = self._background_priors[: -len(TOWERING)]
+            model.background_fids = self.background_fids[: self.priors.slices[TOWERING[0]].start]
         if blocks.BasisVariations in without:
             model.variations = None
         model._arrange(band, [block for block in self.blocks if not isinstance(block, without)])
