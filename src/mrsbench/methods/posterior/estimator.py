@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mrsbench.errors import InputError
 from mrsbench.estimators.base import Estimator
-from mrsbench.estimators.estimate import Estimate
+from mrsbench.estimators.estimate import Z95, Estimate
 from mrsbench.fitting.glance import Glance
 from mrsbench.methods.posterior.inspection import Inspection
 from mrsbench.methods.posterior.pair_features import PairFeatures
@@ -96,9 +96,10 @@ class Posterior(Estimator):
         height, width_hz, lipid_share = inspection.figures(features)
         y = inspection.spectrum(fid, *self.features.alignment(features)) / norm
         noise_sd = noise_sd / norm[:, 0]
-        familiar, residual, tcr_sds = inspection.test(y, noise_sd, height, width_hz)
+        familiar, residual, tcr_sds, most = inspection.test(y, noise_sd, height, width_hz)
         figures = height * norm[:, 0], width_hz, residual, lipid_share, tcr_sds
-        return Glance(familiar, *figures, self.task.names, mean, root @ root.mT)
+        covariance = _reaching(root @ root.mT, most * mean.sum(1, keepdim=True) - mean)
+        return Glance(familiar, *figures, self.task.names, mean, covariance)
 
     def _distribution(self, features: Tensor, norm: Tensor) -> tuple[Tensor, Tensor]:
         count = len(self.centre)
@@ -127,6 +128,18 @@ class Posterior(Estimator):
     def predict(self, fid: Tensor) -> Estimate:
         mean, root = self.distribution(fid)
         return Estimate.from_covariance(self.task.names, mean, root @ root.mT)
+
+
+def _reaching(covariance: Tensor, rise: Tensor) -> Tensor:
+    """C, widened until each 95% interval allows that `rise` [spectrum, metabolite].
+
+    When the metabolite i moves by 1, the others move by C_i / C_ii. So the variance e_i that it
+    lacks adds e_i C_i C_i' / C_ii^2, and a doubt about PCr does not become one about tCr.
+    """
+    variance = covariance.diagonal(dim1=1, dim2=2)
+    lacking = ((rise.relu() / Z95).square() - variance).relu()
+    moves = covariance / variance[:, None]
+    return covariance + (moves * lacking[:, None]) @ moves.mT
 
 
 def _make_room_for_inspection(

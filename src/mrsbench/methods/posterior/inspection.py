@@ -15,6 +15,7 @@ where the rows of A are their principal axes, and sigma is the spectrum's own no
 import torch
 from torch import Tensor, nn
 
+from mrsbench.estimators.estimate import Z95
 from mrsbench.fitting.band import as_complex, as_real
 from mrsbench.fitting.fitter import FitSettings
 from mrsbench.nets.gated_mlp import GatedMlp, GatedMlpLayout
@@ -31,9 +32,10 @@ _MODEL_ERROR = 0.01
 # In units of the whitened noise's power: the most in any spot, and on average.
 _BRIGHT_SPOT, _MOST_POWER = 14, 1.4
 _FRAME = 48
-# An amount is beyond its range if it passes it by this factor, and below it by this many SDs more.
-# None are allowed above it, where disease takes a metabolite and the network does not follow.
-_AMOUNT_SLACK, _SDS_BELOW = 1.1, 1.5
+# An amount is beyond its range if it passes it by this factor, and surely so by this many SDs more.
+_AMOUNT_SLACK, _SDS_BELOW, _SDS_ABOVE = 1.1, 1.5, 1.0
+# Disease raises these several times over, so the least sign of that is left to the fit to judge.
+_RAISED_BY_DISEASE = ("Ala", "Gln", "Gly", "Lac")
 
 
 class Inspection(nn.Module):
@@ -92,8 +94,11 @@ class Inspection(nn.Module):
 
     def test(
         self, y: Tensor, noise_sd: Tensor, height: Tensor, width_hz: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Whether each spectrum is like those of training, its residual, and tCr in its SDs.
+
+        The last result is the most [spectrum, metabolite] that the spectrum allows, as a share of
+        the total, for each metabolite that may lie above its range. It is 0 for the others.
 
         Args:
             y: The `spectrum` of FIDs that were divided by the features' norm.
@@ -114,12 +119,15 @@ class Inspection(nn.Module):
             residual[rows] = _residual(centred, along, variance, noise[rows])
             amounts[rows], sd[rows] = self._regressed(own, along, variance + blurred[rows])
         low, high = self.bounds_mm
-        within = amounts < high * _AMOUNT_SLACK
+        margin = sd.new_tensor([_SDS_ABOVE * (n not in _RAISED_BY_DISEASE) for n in self.names])
+        within = amounts - margin * sd < high * _AMOUNT_SLACK
         # No amount is below zero, so a range that starts there has no lower limit.
         within &= (amounts + _SDS_BELOW * sd > low / _AMOUNT_SLACK) | (low == 0)
         familiar = within.all(1) & (white.square().mean(1) < _MOST_POWER)
         familiar &= _brightest_spot(as_complex(white)) < _BRIGHT_SPOT
-        return familiar, residual, (amounts / sd)[:, self.names.index(REFERENCE)]
+        most = (amounts + Z95 * sd).where(amounts > high * _AMOUNT_SLACK, 0)
+        most = most[:, : len(self.summing)] / self._typical_total_mm
+        return familiar, residual, (amounts / sd)[:, self.names.index(REFERENCE)], most
 
     def _regressed(self, own: int, along: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The amounts [spectrum, name] and their SDs, without a regression's pull to the mean.
