@@ -49,6 +49,8 @@ _UNUSUAL = 1.5
 _SETTLED = 0.15
 # In SDs. A few steps leave the baseline's priors loose, so a weak signal would pass for none.
 _CLEAR_SIGNAL = 6
+# In SDs. Wide lines that stand so clear and leave only noise come of a poor shim, and of no lipid.
+_SURE_SIGNAL = 10
 # A last step of this squared length, in SDs, tells of a bad start.
 _FAR_OFF = 600
 # One full step gives part of the lipids to the baseline, and is less sure of tCr. So it settles
@@ -194,8 +196,10 @@ class Cascade:
         found, state = fits.diagnosis, fits.state
         weak = ~found.explained | found.poor | found.one_metabolite
         weak |= ~(found.reference_sds > REFERENCE_SDS)
-        weak |= self._fitter.model.significance(state.parameters, state.covariance) < _CLEAR_SIGNAL
-        weak |= found.linewidth_hz > BROAD_PPM * self._basis.acquisition.frequency_mhz
+        sds = self._fitter.model.significance(state.parameters, state.covariance)
+        wide = found.linewidth_hz > BROAD_PPM * self._basis.acquisition.frequency_mhz
+        sound = (sds > _SURE_SIGNAL) & (found.residual < _LEAVES_A_PEAK)
+        weak |= (sds < _CLEAR_SIGNAL) | (wide & ~sound)
         broad = found.has_lipids | found.may_hide_lipids
         if weak.any():
             broad[weak] |= self._broad_start.towers(fid[weak])
