@@ -11,6 +11,7 @@ which weights the FID by t^2 exp(-pi w t), and so hides macromolecules, lipids a
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from mrsbench.fitting.band import Band
 from mrsbench.physics.conventions import REFERENCE_PPM
@@ -55,7 +56,8 @@ class SharpFeatures:
             data: The spectra.
             noise: [spectrum], the SD of their real part.
         """
-        power = (data @ self._kernel / noise[:, None]).abs().square()
+        filtered = (data / noise[:, None]) @ self._kernel
+        power = filtered.real.square().addcmul_(filtered.imag, filtered.imag)
         naa_ppm = singlet_ppm("tNAA")
         near = (self._places - naa_ppm).abs() < _REACH_PPM
         steps, moves = round(_MOST_STRETCH / _STEP_PPM), round(_MOVE_PPM / _STEP_PPM)
@@ -63,14 +65,16 @@ class SharpFeatures:
         distances = [singlet_ppm(name) - naa_ppm for name in ("tNAA", "tCr", "tCho")]
         offsets = (1 + stretches[:, None]) * stretches.new_tensor(distances) / _STEP_PPM
         moved = torch.arange(-moves, moves + 1, device=data.device)
-        places = (power * near).argmax(1)[:, None, None, None] + moved[:, None]
-        places = (places + offsets.round().long()[:, None]).clamp(0, power.shape[1] - 1)
-        # [spectrum, stretch, move, singlet]
-        peaks = power.gather(1, places.flatten(1)).view(places.shape)
-        scores, move = peaks.sum(3).max(2)
+        # Each spectrum is read at the `reach` from its NAA. `trials` is [stretch, move, singlet].
+        reach, trials = (moved[:, None] + offsets.round().long()[:, None]).unique(
+            return_inverse=True
+        )
+        places = (power * near).argmax(1, keepdim=True) + reach
+        power = power.gather(1, places.clamp_(0, power.shape[1] - 1))
+        summing = one_hot(trials, len(reach)).sum(2).flatten(0, 1).to(power)
+        scores, move = (power @ summing.T).unflatten(1, trials.shape[:2]).max(2)
         score, best = scores.max(1)
-        rows = torch.arange(len(data), device=data.device)
-        peaks = peaks[rows, best, move[rows, best]]
+        peaks = power.gather(1, trials[best, move.gather(1, best[:, None])[:, 0]])
         clear = (peaks.amin(1) > _CLEAR_PEAK**2) & (peaks[:, 0] > _NAA_SHARE**2 * peaks.amax(1))
         clear &= score - scores[:, steps] > (_GAIN_SHARE * score).clamp(min=_CLEAR_GAIN)
         return stretches[best].where(clear & self._is_whole, 0)
