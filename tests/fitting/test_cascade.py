@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from mrsbench.estimators.fit import estimate_of
-from mrsbench.fitting.cascade import until_settled
+from mrsbench.fitting.cascade import Cascade, until_settled
 from mrsbench.fitting.fitter import FitSettings, Fitter
 from mrsbench.fitting.iteration import Iteration
 
@@ -29,3 +29,12 @@ def test_stopping_early_needs_no_network_and_stays_near_the_whole_fit(brain, gri
     whole, early = found
     assert steps[1] < steps[0]
     assert ((early.value - whole.value).abs() < (whole.high - whole.value) / 1.96 / 4).all()
+
+
+def test_wide_lines_get_a_broad_start_only_if_their_fit_is_in_doubt(brain):
+    fitter = Fitter(brain.basis, "human", FitSettings())
+    wide = brain.fid(0) * brain.line(width_hz=14)
+    fid = torch.stack([wide + brain.noise(sd) for sd in (0.5, 16)])
+    fits = Cascade(brain.basis, fitter).finish(fid, fitter(fid))
+    assert (fits.diagnosis.linewidth_hz > 0.1 * brain.acquisition.frequency_mhz).all()
+    assert fits.suspects_lipids.tolist() == [False, True]

@@ -96,3 +96,23 @@ def test_a_sequence_that_the_network_does_not_know_is_always_fitted_in_full(quan
     later = brain.on(te_ms=68)
     fitted = Quantifier(later.basis, quantifier.network).fit(later.fid(3)[None])
     assert fitted.state.step_length <= 0.5
+
+
+def test_an_amount_that_may_be_beyond_its_range_widens_its_interval_without_a_fit(
+    quantifier, brain
+):
+    fid = torch.stack([brain.fid(8, seed=seed, Asc=5) for seed in range(16)])
+    fitted = quantifier.fit(fid)
+    ratios = quantifier.estimate(fitted).select(["Asc", "tNAA"]).ratios
+    covered = ratios.high[fitted.glanced, 0] > 5 / 8.5
+    assert len(covered) >= 4
+    # The network's own intervals all end near 3 mM. In some spectra the noise hides the rise.
+    assert covered.float().mean() > 0.5
+    assert ((ratios.high - ratios.low) / ratios.value)[fitted.glanced, 1].max() < 0.5
+
+
+@pytest.mark.parametrize("raised", [{"Lac": 10}, {"Gln": 15}, {"Gly": 6}])
+def test_what_disease_raises_is_left_to_the_fit_and_flagged(quantifier, brain, raised):
+    fitted = quantifier.fit(torch.stack([brain.fid(3, seed=seed, **raised) for seed in range(4)]))
+    assert fitted.outside_training.all()
+    assert not fitted.glanced.any()
