@@ -1,4 +1,5 @@
-PYTHON ?= python3
+# The version in .python-version if there is one here, as h5py and onnxruntime lag behind the latest.
+PYTHON ?= $(firstword $(shell command -v python$$(cat .python-version)) python3)
 # Installed first, so that one variable chooses the build: TORCH="torch --index-url ...".
 TORCH ?= torch==2.16.0
 BIN := .venv/bin
