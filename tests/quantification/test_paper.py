@@ -49,7 +49,7 @@ def test_one_command_gives_groups_methods_and_a_record(lab, study):
     )
     low, high = scipy.stats.ttest_ind(control, ill, equal_var=False).confidence_interval()
     assert f"({low:.3f} to {high:.3f})" in report
-    assert "control less &lt;b&gt;ill|" in report
+    assert "control minus &lt;b&gt;ill|" in report
     assert report.index("Spectra") < report.index("Flagged") < report.index("<details>")
 
     methods = (out / "methods.md").read_text("utf-8")
@@ -95,7 +95,7 @@ def test_folders_of_sessions_hold_the_same_subjects_and_wide_csv_names_them(lab)
         lab.scan(f"study/{name}.nii")
     wide = lab.command(lab.folder / "study", "--group", "folder", "--cores", 1)["wide"]
     assert [row["folder"] for row in wide] == ["post", "post", "pre", "pre"]
-    assert "pre less post, paired" in (lab.folder / "out/report.html").read_text("utf-8")
+    assert "pre minus post, paired" in (lab.folder / "out/report.html").read_text("utf-8")
 
 
 def test_the_methods_tell_of_ghosts_editing_and_relaxation(lab, brain):
@@ -124,7 +124,7 @@ def test_the_table_tells_whose_a_file_is_and_its_sessions_can_be_the_groups(lab)
     assert [row["excluded"] for row in wide] == ["", "", "listed", "listed"]
     assert [row["session"] for row in wide] == ["pre", "post"] * 2
     assert [row["drug"] for row in wide] == ["none", "x", "None", ""]
-    assert "pre less post" in (lab.folder / "out/report.html").read_text("utf-8")
+    assert "pre minus post" in (lab.folder / "out/report.html").read_text("utf-8")
 
 
 def test_folders_group_from_the_top_and_methods_claim_no_more_than_is_known(lab):
@@ -137,6 +137,19 @@ def test_folders_group_from_the_top_and_methods_claim_no_more_than_is_known(lab)
     assert "with one set of tissue fractions" in methods
     assert "with PRESS (assumed)" in methods
     assert "| Flip angle | 90 degrees (assumed) |" in methods
+
+
+def test_methods_doubt_a_voxel_at_the_origin_and_claim_no_vendors_pulses(lab):
+    lab.scan("study/a/s1.nii", affine=lab.place(10, (0, 0, 0)), Manufacturer="GE")
+    lab.scan("study/b/s2.nii", Manufacturer="GE")
+    out = lab.folder / "out"
+    mrsbench.quantify_study(lab.folder / "study", out=out, group="folder", cores=1)
+    methods = (out / "methods.md").read_text("utf-8")
+    assert "| Voxel size | 10 x 10 x 10 mm (unconfirmed) | 20 x 20 x 20 mm |" in methods
+    assert "| Sequence | PRESS | PRESS |" in methods
+    assert "stand-ins for the pulses of GE" in methods
+    assert "gave the fit its starting values" in methods
+    assert all("LCModel" in page.read_text("utf-8") for page in out.glob("report_pages/*"))
 
 
 def test_the_methods_of_a_phantom_claim_no_tissue_or_relaxation(lab):

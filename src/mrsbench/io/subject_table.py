@@ -97,9 +97,10 @@ def read_subject_table(path: Path, notes: list[str]) -> list[SubjectRow]:
         key = RowKey(where, cells.get("file"), cells.get("subject"), cells.get("session"))
         rows.append(SubjectRow(key, cells, path.parent))
     parts = {"water": "water", "tissue": "gm", "mask": "mask"}
-    counts = (f"{part} in {sum(c in row.cells for row in rows)}" for part, c in parts.items())
+    counts = {part: sum(c in row.cells for row in rows) for part, c in parts.items()}
+    given = ", ".join(f"{part} in {count}" for part, count in counts.items() if count)
     others = f" Its other columns go to wide.csv: {', '.join(ignored)}." if ignored else ""
-    notes.append(f"{path} has {len(rows)} rows, and gives {', '.join(counts)}.{others}")
+    notes.append(f"{path} has {len(rows)} rows, and gives {given or 'no water or tissue'}.{others}")
     return rows
 
 

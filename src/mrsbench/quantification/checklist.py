@@ -2,6 +2,8 @@
 
 from importlib.metadata import version
 
+import numpy as np
+
 from mrsbench.errors import option
 from mrsbench.estimators.base import Estimator
 from mrsbench.fitting.cascade import to_convergence
@@ -45,14 +47,12 @@ def checklist(
         method = (
             "fit" if model is to_convergence else "fit, stopped once the metabolites had settled"
         )
-    size_mm = voxel_size_mm(scan.scan.affine)
-    size = _UNKNOWN if size_mm is None else " x ".join(f"{mm:.3g}" for mm in size_mm) + " mm"
     units = "mmol/L and mmol/kg" if scan.options.molal else "mmol/L"
     pairs = "" if scan.on is None else " in each of ON and OFF"
     told = {
         "File format": scan.scan.format,
         "Matrix": " x ".join(map(str, scan.scan.shape)),
-        "Voxel size": size,
+        "Voxel size": _voxel_size(scan.scan.affine),
         "Stored transients, coils": f"{axes.transient}{pairs}, {axes.coil}",
         "Software": _SOFTWARE,
         "Processing": "; ".join(told for _, told in steps),
@@ -70,6 +70,14 @@ def checklist(
         else "95%, calibrated on the network's simulated spectra",
     }
     return scan.record.acquisition | {name: Value(text, None) for name, text in told.items()}
+
+
+def _voxel_size(affine: np.ndarray | None) -> str:
+    """A voxel at the very origin is mostly a converter's stand-in, and so may its size be."""
+    if affine is None or (size_mm := voxel_size_mm(affine)) is None:
+        return _UNKNOWN
+    size = " x ".join(f"{mm:.3g}" for mm in size_mm) + " mm"
+    return size if affine[:3, 3].any() else f"{size} (unconfirmed)"
 
 
 def _together(scan: OpenScan, learnt: Learnt | None) -> str:

@@ -29,6 +29,7 @@ _MAIN = ("tNAA", "tCr", "tCho", "mI", "Glx", "GABA+")
 _UNITS = {"mmol_per_l": "mmol/L", "ratio_tcr": "ratio to tCr"}
 _SUFFIXES = {"mmol_per_l": " mmol/L", "ratio_tcr": " / tCr"}
 _SCANS_TEXT = "A name opens the scan's fit and transients."
+_POINTS_TEXT = "A point is a scan, and the line the median. Red points are outliers."
 _POOLED = "The scans of a group differ in their protocols, and the figures pool them."
 _PROTOCOL = ("Sequence", "TE", "TR", "Basis", "Method")
 _MOST_ROWS_PRINTED = 30
@@ -49,7 +50,7 @@ def write_report(
         for count, result in enumerate(outcomes, start=1)
         if isinstance(result, Result)
     ]
-    back = Section("Study", link("Back to the overview", f"../{path.name}"))
+    back = Section("", link("Back to the overview", f"../{path.name}"))
 
     def write_own(page: tuple[Result, str]) -> None:
         scans.write_report(path.parent / page[1], page[0], [back])
@@ -87,10 +88,11 @@ def _sections(
     main = {q: [m for m in own if m.title in _MAIN] for q, own in amounts.items()}
 
     colours = {name: groups.colour(name) for name in groups.names}
+    has_series = any(len(result.spectra) > 1 for result in counted)
     text = (
-        f"{_counts(results, len(failures), len(kept))} The spectra are phased and centred by their "
-        "fits, without their baselines, and scaled alike. A file of several shows a typical one."
-    )
+        f"{_counts(results, len(failures), len(kept))} Each line is a scan, phased and centred by "
+        "its fit, without its baseline, and scaled to the same total size."
+    ) + " A file of several spectra shows a typical one." * has_series
     yield Section("Spectra", text, drawings=[svg(overlay_drawing(counted, names, colours))])
     yield replace(_flagged(results, links, reasons, failures), notes=plan.notes)
     by = f" by {selection.group}" if selection.group else ""
@@ -99,8 +101,8 @@ def _sections(
         tables += [difference_table(measures, groups)] if groups.pairs() else []
         yield Section(
             f"Main metabolites{by}, {_UNITS[quantity]}",
-            "A point is a subject, and the cross the mean with its 95% interval. A file of several "
-            "spectra counts by their median.",
+            "A point is a subject, and the cross the mean with its 95% interval."
+            + " A file of several spectra counts by their median." * has_series,
             [_POOLED] * (len(set(zip(names, map(_protocol, counted), strict=True))) > len(colours)),
             drawings=[svg(group_drawing(measures, groups))],
             tables=tables,
@@ -110,13 +112,13 @@ def _sections(
     if counted:
         quality = _quality(counted)
         drawing = svg(scatter_drawing(quality, columns=2, labels=kept_labels))
-        yield Section("Quality", drawings=[drawing], folded=True)
+        yield Section("Quality", _POINTS_TEXT, drawings=[drawing], folded=True)
         watched = {m.title + _SUFFIXES[q]: m for q, own in main.items() for m in own}
         yield _outliers({m.title: m for m in quality} | watched, [links[i] for i in kept])
     for quantity, measures in amounts.items():
         yield Section(
             f"All metabolites, {_UNITS[quantity]}",
-            "A point is a scan, and the line the median. Red points are outliers.",
+            _POINTS_TEXT,
             drawings=[svg(scatter_drawing(measures, columns=6))],
             tables=[_statistics(measures, quantity)],
             folded=True,
@@ -161,12 +163,14 @@ def flag_lines(results: Sequence[Result]) -> Iterator[str]:
 
 
 def _counts(results: Sequence[Result], failed: int, counted: int) -> str:
-    with_water = sum(bool(result.constants) for result in results)
-    flagged = sum(bool(scans.flag_counts(result)) for result in results)
-    return (
-        f"Scans quantified: {len(results)}. With water: {with_water}. With a flag: {flagged}. Left "
-        f"out of the figures: {len(results) - counted}. Not quantified: {failed}."
-    )
+    counts = {
+        "Scans quantified": len(results),
+        "With water": sum(bool(result.constants) for result in results),
+        "With a flag": sum(bool(scans.flag_counts(result)) for result in results),
+        "Left out of the figures": len(results) - counted,
+        "Not quantified": failed,
+    }
+    return " ".join(f"{what}: {count}." for what, count in counts.items() if count)
 
 
 def _flagged(

@@ -20,6 +20,7 @@ _LONGEST_LABEL = 36
 # A line of text, as a share of a panel's height.
 _LINE_SHARE = 0.06
 _OVERLAY_POINTS = 800
+_SPARE_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,8 @@ def overlay_drawing(
         size = (parts.fit - parts.baseline)[0].double().square().nanmean().sqrt()
         spectrum = (parts.data - parts.baseline)[0] / size
         spectra.append(np.interp(ppm, parts.ppm, spectrum, left=np.nan, right=np.nan))
-    panels = []
+    bottom, top = float(np.nanmin(spectra)), float(np.nanmax(spectra))
+    panels, limits = [], (bottom - _SPARE_SHARE * (top - bottom), top)
     for name, colour in colours.items():
         if own := [each for each, (group, _) in zip(spectra, shown, strict=True) if group == name]:
             opacity = float(np.clip(2 / np.sqrt(len(own)), 0.08, 0.6))
@@ -103,7 +105,9 @@ def overlay_drawing(
             middle = np.ma.median(np.ma.masked_invalid(own), axis=0).filled(np.nan)
             lines.append(Series(f"median of {len(own)}", ppm, middle, "curve", DARK, 1.1))
             title = name if len(colours) > 1 else ""
-            panels.append(Plot(title, "ppm", "", lines, x_scale="ppm", y_scale="hidden"))
+            panels.append(
+                Plot(title, "ppm", "", lines, x_scale="ppm", y_scale="hidden", y_limits=limits)
+            )
     columns = 2 if len(panels) == 4 else min(len(panels), 3)
     return Chart("Spectra", "", panels, columns, row_height=460 if columns == 1 else 320)
 

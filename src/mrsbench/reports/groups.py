@@ -89,12 +89,12 @@ def difference_table(measures: Sequence[Measure], groups: Groups) -> Table:
         both = ((groups.by_subject(m, first), groups.by_subject(m, second)) for m in measures)
         paired = [a.keys() == b.keys() for a, b in both]
         how = ", paired" if all(paired) else ", partly paired" if any(paired) else ""
-        return f"{second} less {first}{how}"
+        return f"{second} minus {first}{how}"
 
     rows = [[title(a, b), *(cell(m, a, b) for m in measures)] for a, b in groups.pairs()]
     meaning = (
         "The difference of the means with its 95% interval: Welch's, or the paired one if both "
-        "groups hold the same subjects. The intervals are not widened for their number."
+        "groups hold the same subjects. None is corrected for multiple comparisons."
     )
     titles = ["Difference", *(measure.title for measure in measures)]
     return Table(titles, rows, meanings={"Difference": meaning})

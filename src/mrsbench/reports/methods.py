@@ -84,7 +84,8 @@ def write_methods(path: Path, outcomes: Sequence[Result | Failure], selection: S
         "# Methods\n",
         f"{text}\n",
         "## MRSinMRS\n",
-        'No file tells the items that say "to be added".\n',
+        'The files do not hold the items that say "to be added" or "not stated". Check those that '
+        'say "assumed" or "unconfirmed" against your protocol.\n',
         *_table(results, selection),
         "\n## References\n",
         *(f"{place}. {_REFERENCES[name]}" for place, name in enumerate(cited, start=1)),
@@ -93,8 +94,7 @@ def write_methods(path: Path, outcomes: Sequence[Result | Failure], selection: S
 
 
 def _acquisition(results: Sequence[Result]) -> Iterator[str]:
-    named = (each.partition(" ") for each in _items(results, "Sequence"))
-    sequences = (_SEQUENCES.get(s, s.upper()) + space + rest for s, space, rest in named)
+    sequences = _items(results, "Sequence")
     details = [
         f"{label}{_told(values, counted=False)}{unit}"
         for key, label, unit in (
@@ -133,12 +133,18 @@ def _analysis(results: Sequence[Result]) -> Iterator[str]:
             f"a basis that was simulated for each protocol with {pulses} pulses, from published "
             "spin systems [Govindaraju]"
         )
-    if all(method.startswith(("fit", "hybrid")) for method in _items(results, "Method")):
+    if _are_fitted(results):
         yield (
             f"Spectra were fitted from {told('Fitted range')} by linear-combination modelling, "
             f"with {basis}. The model also held macromolecules, lipids and a baseline whose "
-            "stiffness was set by its evidence [MacKay]. Uncertainties are its Cramér-Rao bounds."
+            "stiffness was set by its Bayesian evidence [MacKay]. Uncertainties are Cramér-Rao "
+            "bounds, which include the uncertainty of these parts."
         )
+        if started := sum(method.startswith("hybrid") for method in _items(results, "Method")):
+            yield (
+                "A neural network that was trained on simulated spectra gave the fit its starting "
+                "values" + f" ({started} scans)" * (started < len(results)) + "."
+            )
         if shared := sum(way != "no" for way in _items(results, "Fitted together")):
             yield (
                 "The shape of the macromolecules, the pulse timings and the line positions, but no "
@@ -156,6 +162,10 @@ def _analysis(results: Sequence[Result]) -> Iterator[str]:
     if scaled := [result for result in results if result.constants]:
         start = f"In {len(scaled)} scans, c" if len(scaled) < len(results) else "C"
         yield f"{start}oncentrations were scaled to unsuppressed water{_corrections(scaled)}."
+
+
+def _are_fitted(results: Sequence[Result]) -> bool:
+    return all(method.startswith(("fit", "hybrid")) for method in _items(results, "Method"))
 
 
 def _corrections(scaled: Sequence[Result]) -> str:
@@ -181,10 +191,14 @@ def _quality(outcomes: Sequence[Result | Failure], selection: Selection) -> Iter
     if criteria := _criteria(selection):
         left_out = len(results) - len(kept)
         yield f"Scans were left out for {criteria} ({left_out} of {len(results)})."
-    figures = dict(_figures(kept))
+    figures = dict(_figures(kept, "SD"))
     if figures.get("SNR"):
         spread = " (mean ± SD)" * (len(kept) > 1)
-        yield f"The SNR was {figures['SNR']}, and the linewidth {figures['Linewidth']}{spread}."
+        yield (
+            f"The SNR, as the highest fitted metabolite peak over the SD of the noise, was "
+            f"{figures['SNR']}, and the full width at half maximum of a fitted singlet was "
+            f"{figures['Linewidth']}{spread}."
+        )
 
 
 def _criteria(selection: Selection) -> str:
@@ -199,7 +213,7 @@ def _criteria(selection: Selection) -> str:
     return _listed(text for text, given in told.items() if given)
 
 
-def _figures(results: Sequence[Result]) -> Iterator[tuple[str, str]]:
+def _figures(results: Sequence[Result], uncertainty: str) -> Iterator[tuple[str, str]]:
     """The mean and SD over the scans, each of which counts by its median."""
 
     def told(values: Iterable[Tensor | None], digits: int, unit: str = "") -> str:
@@ -216,7 +230,7 @@ def _figures(results: Sequence[Result]) -> Iterator[tuple[str, str]]:
     )
     for name in _MAIN:
         sds = (each.sd_percent[:, each.names.index(name)] for each in results if name in each.names)
-        yield f"Cramér-Rao bound or SD of {name}", told(sds, 1, "%")
+        yield f"{uncertainty} of {name}", told(sds, 1, "%")
 
 
 def _table(results: Sequence[Result], selection: Selection) -> Iterator[str]:
@@ -248,7 +262,8 @@ def _table(results: Sequence[Result], selection: Selection) -> Iterator[str]:
             yield row(key, *["to be added"] * len(groups))
     yield row("**4. Data quality**", *[""] * len(groups))
     kept = [[r for r in members if not selection.why_excluded(r)] for members in groups.values()]
-    figures = [dict(_figures(members)) for members in kept]
+    uncertainty = "Cramér-Rao bound" if _are_fitted(results) else "Estimated SD"
+    figures = [dict(_figures(members, uncertainty)) for members in kept]
     for key in (key for key in figures[0] if any(own[key] for own in figures)):
         yield row(key, *(own[key] for own in figures))
     yield row("Criteria for exclusion", *[_criteria(selection) or "none"] * len(groups))
@@ -269,6 +284,7 @@ def _items(results: Sequence[Result], key: str) -> list[str]:
     def item(result: Result) -> str:
         text = {**result.methods, **result.constants}.get(key, "")
         text = _escaped(re.sub(r" \([\d.]+ MHz\)$|(?<=^measured), from .*", "", text))
+        text = _SEQUENCES.get(text, text.upper()) if key == "Sequence" else text
         is_assumed = key in ("Sequence", "Flip angle") and result.sources.get(key) == "default"
         return text + " (assumed)" * is_assumed
 

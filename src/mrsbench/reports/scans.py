@@ -27,6 +27,11 @@ _TITLES = {
     "mmol_per_kg": ("mmol/kg", 2),
 }
 _MOST_TRANSIENTS_NAMED = 40
+_SD_MEANING = (
+    "The uncertainty of the amplitude, at most 999. It is larger than LCModel's %SD, as it also "
+    "counts what is not known of the macromolecules, the baseline and the pulses' timings. So the "
+    "usual limit of 20% does not carry over."
+)
 
 
 def write_report(path: Path, result: Result, before: Sequence[Section] = ()) -> None:
@@ -47,7 +52,7 @@ def metabolite_table(result: Result) -> Table:
             row += [value, f"{low} to {high}" if low else ""]
     for row, percent in zip(rows, result.sd_percent.nanmedian(0).values.tolist(), strict=True):
         row.append(number(percent, 0))
-    return Table([*columns, "SD %"], rows)
+    return Table([*columns, "SD %"], rows, meanings={"SD %": _SD_MEANING})
 
 
 def quality_line(result: Result) -> str:

@@ -17,7 +17,7 @@ from mrsbench.drawing import DARK, DIAMETERS, LINE_WIDTHS, Band, Chart, Image, P
 _WIDTH = 1100
 # Around each panel, for its title, ticks and labels.
 _LEFT, _RIGHT, _TOP, _BOTTOM = 52, 12, 26, 40
-_TICK = 4
+_TICK, _MOST_DECIMALS = 4, 4
 _PIXELS_AN_X_TICK, _PIXELS_A_Y_TICK = 55, 35
 _LEGEND_ENTRY, _LEGEND_HEIGHT = 34, 12
 _LETTER = 6
@@ -49,8 +49,10 @@ class _Axis:
         least = max(least, 1) if whole else least
         decade = 10.0 ** math.floor(math.log10(least))
         step = next(factor * decade for factor in (1, 2, 5, 10) if factor * decade >= least)
+        digits = max(-math.floor(math.log10(step)), 0)
+        style = f".{digits}f" if 0 < digits <= _MOST_DECIMALS else "g"
         for multiple in range(math.ceil(low / step), math.floor(high / step) + 1):
-            yield float(self(multiple * step)), f"{multiple * step:g}"
+            yield float(self(multiple * step)), format(multiple * step, style)
 
 
 def svg(chart: Chart) -> Markup:

@@ -8,6 +8,7 @@ from mrsbench.fitting.band import Band
 from mrsbench.fitting.fitter import FitSettings
 from mrsbench.fitting.nulled import cleaned_macromolecules
 from mrsbench.io.bases import cached_basis, read_basis
+from mrsbench.io.headers import vendor_named
 from mrsbench.io.pulse_files import read_edited_pulses, read_pulses
 from mrsbench.io.scan import Header, acquisition_of
 from mrsbench.io.scans import read_scan
@@ -120,11 +121,12 @@ def _described(pulses: PulseSet, acquisition: Acquisition) -> str:
     timed = pulses.timed(acquisition)
     if timed.sequence == "fid":
         return f"an acquisition delay of {timed.te_ms:g} ms"
-    told = (
-        f"the {pulses.name} pulses"
-        if pulses.name in preset_names()
-        else f"the pulses of {pulses.name}"
-    )
+    if pulses.name not in preset_names():
+        told = f"the pulses of {pulses.name}"
+    elif vendor := vendor_named(pulses.name):
+        told = f"stand-ins for the pulses of {vendor}"
+    else:
+        told = f"the {pulses.name} pulses"
     if isinstance(pulses, EditedPulses):
         editing = pulses.editing
         told += (
