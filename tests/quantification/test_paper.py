@@ -127,6 +127,17 @@ def test_the_table_tells_whose_a_file_is_and_its_sessions_can_be_the_groups(lab)
     assert "pre minus post" in (lab.folder / "out/report.html").read_text("utf-8")
 
 
+def test_groups_that_differ_in_case_get_a_note_and_spaces_do_not_count(lab, capsys):
+    for name in "s1", "s2", "s3", "s4":
+        lab.scan(f"study/{name}.nii")
+    table = lab.folder / "table.csv"
+    table.write_text('subject,group\ns1,Patient\ns2,patient\ns3,control\ns4," control\t"')
+    lab.command(lab.folder / "study", "--subjects", table, "--cores", 1)
+    assert "| control (n = 2) |" in (lab.folder / "out/methods.md").read_text("utf-8")
+    for text in "".join(capsys.readouterr()), (lab.folder / "out/report.html").read_text("utf-8"):
+        assert "kept apart: Patient, patient." in text
+
+
 def test_folders_group_from_the_top_and_methods_claim_no_more_than_is_known(lab):
     for name in "ill/s1", "ill/s2", "well/s3":
         lab.scan(f"study/{name}/mrs/metab.nii", SequenceName=None)

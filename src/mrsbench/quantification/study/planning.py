@@ -122,6 +122,11 @@ def plan_study(
     columns = {path: row.others for path, row in row_of.items()}
     keys = {path: row.key for path, row in row_of.items()}
     selection = select(criteria or Criteria(), [job.path for job in jobs], columns, keys)
+    if alike := selection.lookalike_groups():
+        notes.append(
+            f"These groups differ only in letter case, and are kept apart: {some(alike)}. If they "
+            f"are one, spell them alike in {table}."
+        )
     return Plan(jobs, notes, is_study, selection)
 
 

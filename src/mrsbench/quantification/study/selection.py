@@ -1,6 +1,7 @@
 """Which scans of a study count in its statistics, and in which group. All stay in its tables."""
 
 import math
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -69,6 +70,12 @@ class Selection:
     def own_group_column(self) -> str | None:
         """The property that groups the scans, if no other column of wide.csv tells it."""
         return self.group if self.group in {_VENDOR, _FOLDER} - set(self.titles) else None
+
+    def lookalike_groups(self) -> list[str]:
+        """Those that differ only in letter case. They stay apart, as genotypes such as Aa must."""
+        names = {name for own in self.columns.values() if (name := own.get(str(self.group)))}
+        counts = Counter(name.casefold() for name in names)
+        return [name for name in sorted(names) if counts[name.casefold()] > 1]
 
     def group_of(self, result: Result) -> str:
         if self.group in self.titles:
