@@ -271,6 +271,19 @@ def test_a_sidecar_that_leaves_a_doubt_is_flagged(lab, sidecar):
     assert lab.quantify(scan).flags() == [("not_modelled",)]
 
 
+@pytest.mark.parametrize(
+    ("frequency_mhz", "nucleus", "doubt"),
+    [([123], ["1H"], None), ("n/a", [], None), (127.7, "1H", "127.7 MHz"), (123, "31P", "nucleus")],
+)
+def test_a_sidecars_frequency_and_nucleus_are_only_compared(lab, frequency_mhz, nucleus, doubt):
+    file = lab.scan("a.nii")
+    keys = {"SpectrometerFrequency": frequency_mhz, "ResonantNucleus": nucleus}
+    file.with_suffix(".json").write_text(json.dumps(keys))
+    scan = read_scan(file)
+    assert scan.header.frequency_mhz == pytest.approx(lab.brain.acquisition.frequency_mhz)
+    assert [doubt in each for each in scan.doubts] == [True] * bool(doubt)
+
+
 @pytest.mark.parametrize("name", ["a", "sub-01_svs"])
 def test_a_sidecar_may_end_in_capitals(lab, name):
     scan = lab.scan(f"{name}.nii")

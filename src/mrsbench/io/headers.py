@@ -153,9 +153,13 @@ def count_or_none(value: object) -> int | None:
     return int(number) if number and number >= 1 else None
 
 
+def is_proton(nucleus: object) -> bool:
+    return str(nucleus).strip().upper() in ("1H", "H1", "H", "PROTON")
+
+
 def require_proton(path: Path, nucleus: object) -> None:
-    name = str(nucleus).strip().upper()
-    if name not in ("1H", "H1", "H", "PROTON"):
+    if not is_proton(nucleus):
+        name = str(nucleus).strip().upper()
         shown = name if re.fullmatch(r"\d{1,3}[A-Z]{1,2}|[A-Z]{1,2}\d{1,3}", name) else "non-proton"
         raise InputError(f"{path} holds {shown} data; only proton (1H) spectra can be used")
 

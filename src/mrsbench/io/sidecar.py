@@ -17,6 +17,7 @@ _ACQUISITION = (
     *("PulseSequenceType", "SequenceName", "Manufacturer"),
     *("ManufacturersModelName", "SoftwareVersions", "NumberOfTransients"),
     *("EditCondition", "EditPulse", "EditTarget"),
+    *("SpectrometerFrequency", "ResonantNucleus"),
 )
 # From a scan's own folder up to its data set's: mrs, the session, the subject and the root.
 _LEVELS = 4

@@ -11,15 +11,17 @@ import numpy as np
 from torch import Tensor
 
 from mrsbench.errors import InputError
-from mrsbench.io.headers import require_size
+from mrsbench.io.headers import is_proton, require_size
 from mrsbench.io.nifti_container import affine_mm, created, opened, place, read_samples
 from mrsbench.io.scan import Header, Scan
 from mrsbench.io.scans.nifti_axes import arrange
 from mrsbench.io.scans.nifti_header import (
     Metadata,
     along,
+    first,
     header_of,
     metadata_of,
+    number,
     unwrapped,
     varies,
 )
@@ -84,6 +86,12 @@ def _with_sidecars(path: Path, metadata: Metadata) -> tuple[Metadata, frozenset[
     except InputError as error:
         return metadata, frozenset(), [f"A sidecar was passed over: {error}."]
     doubts = []
+    if not is_proton(first(stated.pop("ResonantNucleus", None)) or "1H"):
+        doubts.append("Its sidecar names another nucleus than its header's 1H.")
+    theirs_mhz, ours_mhz = (number(keys, "SpectrometerFrequency") for keys in (stated, metadata))
+    stated.pop("SpectrometerFrequency", None)
+    if theirs_mhz and ours_mhz and _differ(ours_mhz, theirs_mhz):
+        doubts.append(f"Its sidecar states {theirs_mhz:g} MHz, and its header {ours_mhz:g} MHz.")
     for key, values in list(stated.items()):
         if isinstance(values, list) and varies(values) and key != "EditCondition":
             del stated[key]
