@@ -19,6 +19,8 @@ from mrsbench.physics.editing import with_editing
 from mrsbench.physics.metabolites import brain_metabolites
 from mrsbench.physics.pulses import IDEAL
 from mrsbench.physics.signal import voigt
+from mrsbench.quantification.options import Options
+from mrsbench.quantification.study.planning import plan_study
 
 GABA_PLUS, TNAA, UNPROVEN = 2.6 / 8.5, 12.3 / 8.5, ("editing_unproven",)
 
@@ -169,6 +171,19 @@ def test_a_study_joins_the_files_of_each_condition_and_draws_the_difference(lab,
     assert "made spectra only" in page.read_text()
     (curves,) = (lab.folder / "out").rglob("difference.csv")
     assert "GABA+" in curves.read_text().split("\n")[0]
+
+
+@pytest.mark.parametrize("left", [0, 0.3])
+@pytest.mark.parametrize("name", ["water", "series7"])
+def test_the_difference_of_a_water_scan_is_neither_a_scan_nor_water(lab, mega, name, left):
+    off, on = mega.rows().mean(1)
+    water = mega.brain.water(36_000)
+    fids = {"s_off": off, "s_on": on, f"{name}_off": water}
+    for stem, fid in (fids | {f"{name}_diff": left * water + mega.brain.noise(1)}).items():
+        lab.scan(f"{stem}.nii", fid, brain=mega.brain, SequenceName="svs_edit")
+    plan = plan_study([lab.folder], Options())
+    assert [(job.path.stem, job.water.stem) for job in plan.jobs] == [("s_off", f"{name}_off")]
+    assert any("differences of water" in note for note in plan.notes)
 
 
 def test_a_file_that_is_not_the_other_condition_gives_no_gaba_plus(lab, mega):

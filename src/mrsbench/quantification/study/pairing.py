@@ -119,6 +119,20 @@ def edited_exports(files: Sequence[Survey]) -> dict[Path, dict[str, Path]]:
     return {own.pop("off"): own for own in groups.values() if {"on", "off"} <= own.keys()}
 
 
+def water_differences(files: Sequence[Survey]) -> list[Path]:
+    """The exports of ON minus OFF of edited water scans. Water cancels in them, or nearly so."""
+    named = [
+        (f, name) for f in files if f.is_edited and (name := _CONDITION.fullmatch(f.path.name))
+    ]
+    waters = {(file.path.parent, name[1], name[3]) for file, name in named if file.is_water}
+    return [
+        file.path
+        for file, name in named
+        if name[2].lower() == "diff"
+        and (names_water(file.path.name) or (file.path.parent, name[1], name[3]) in waters)
+    ]
+
+
 def split_waters(files: Sequence[Survey]) -> tuple[list[Survey], list[Survey]]:
     """The metabolite scans and the water scans.
 

@@ -23,6 +23,7 @@ from mrsbench.quantification.study.pairing import (
     same_session,
     split_waters,
     survey,
+    water_differences,
 )
 from mrsbench.quantification.study.selection import Criteria, Selection, select
 
@@ -154,6 +155,9 @@ def _with_on_files(
     exports = {} if jobs[0].options.edit_on else edited_exports(files)
     if joined := [path for own in exports.values() for path in own.values()]:
         notes.append(f"These belong to the OFF file of their name, and get no row: {some(joined)}.")
+    if cancelled := [path for path in water_differences(files) if path not in joined]:
+        notes.append(f"These are differences of water scans, and get no row: {some(cancelled)}.")
+    joined += cancelled if len(cancelled) < len(jobs) else []
 
     def with_on(job: Job) -> Job:
         own = exports.get(job.path)
