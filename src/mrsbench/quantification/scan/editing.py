@@ -11,6 +11,7 @@ from mrsbench.errors import InputError, option
 from mrsbench.io.headers import SHORTEST_EDITING_MS
 from mrsbench.io.scan import Scan
 from mrsbench.physics.acquisition import Acquisition
+from mrsbench.physics.basis import Basis
 from mrsbench.physics.editing import suits_gaba
 from mrsbench.physics.tables import table
 from mrsbench.preprocessing.chain import Preprocessor
@@ -122,9 +123,29 @@ def split_conditions(
     return scan, None
 
 
-def why_no_gaba(off: Scan, on: Tensor | None, stated: Acquisition, options: Options) -> str | None:
-    """Why the ON rows `on` of a scan cannot give GABA+, as a clause, or None if they can."""
-    span = options.range_ppm or (-math.inf, math.inf)
+def of_two_files(off: Scan, edited: EditedRows | None) -> tuple[Scan, EditedRows | None]:
+    """What `split_conditions` gave, for a scan that `joined_conditions` made."""
+    if off.axes.condition > 1:
+        raise InputError(f"its transients are ON and OFF in turn; drop {option('edit_on')}")
+    if edited is None or edited.fids is not None:
+        return off, edited
+    # Only the order of the files says that this one is OFF, so its NAA is still checked.
+    off = replace(off, header=replace(off.header, edit_off=None))
+    return off, replace(edited, note="Its ON file was left out.")
+
+
+def in_pairs(off: Scan, edited: EditedRows) -> tuple[Scan, Tensor]:
+    """The scan and its ON rows, both without a last transient that lacks its partner."""
+    assert edited.fids is not None
+    pairs = min(edited.fids.shape[1], off.axes.transient)
+    return replace(off, fids=off.fids[:, :pairs]), edited.fids[:, :pairs]
+
+
+def why_no_gaba(
+    off: Scan, edited: EditedRows, stated: Acquisition, basis: Basis, options: Options
+) -> str | None:
+    """Why the `edited` rows of a scan cannot give GABA+, as a clause, or None if they can."""
+    on, span = edited.fids, options.range_ppm or (-math.inf, math.inf)
     low_ppm, high_ppm = table("editing.yaml")["fit"]["under_gaba"]["area_ppm"]
     in_gap = any(low < high_ppm and high > low_ppm for low, high in options.gap_ppm)
     # A scan that was stopped early may lack the last row of a pair.
@@ -136,6 +157,7 @@ def why_no_gaba(off: Scan, on: Tensor | None, stated: Acquisition, options: Opti
         "it has several voxels": off.axes.voxel > 1,
         f"{option('basis')} needs {option('basis_on')}": options.basis and not options.basis_on,
         "3 ppm is not fitted": in_gap or span[0] > low_ppm or span[1] < high_ppm,
+        "GABA is not fitted": "GABA" not in basis.names,
     }
     return next((reason for reason, holds in reasons.items() if holds), None)
 

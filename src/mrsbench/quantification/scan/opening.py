@@ -31,7 +31,9 @@ from mrsbench.quantification.scan.basis import ScanBasis, scan_basis
 from mrsbench.quantification.scan.eddy_water import open_eddy_water
 from mrsbench.quantification.scan.editing import (
     EditedRows,
+    in_pairs,
     joined_conditions,
+    of_two_files,
     record_left_out,
     split_conditions,
     why_no_gaba,
@@ -275,23 +277,18 @@ class OpenScan:
             inside = masked_voxels(self.scan, self.options.mask, self.notes)
         strong = _strong_rows(self.scan, self.scan.by_spectrum(inside))
         require_quadrature(self.scan.fids[strong, :2].flatten(0, 2), "its FID")
-        voxels, before = (strong // self.scan.axes.condition).unique(), self.scan
-        self.scan, edited = split_conditions(before, voxels, self._preprocessor, self.record)
-        if self.options.edit_on and self.scan.axes.condition > 1:
-            raise InputError(f"its transients are ON and OFF in turn; drop {option('edit_on')}")
-        if self.options.edit_on and edited is not None and edited.fids is None:
-            # Only the order of the files says that this one is OFF, so its NAA is still checked.
-            self.scan = replace(self.scan, header=replace(self.scan.header, edit_off=None))
-            edited = replace(edited, note="Its ON file was left out.")
+        voxels = (strong // self.scan.axes.condition).unique()
+        self.scan, edited = split_conditions(self.scan, voxels, self._preprocessor, self.record)
+        if self.options.edit_on:
+            self.scan, edited = of_two_files(self.scan, edited)
         chosen = self.scan.by_spectrum(inside)
         strong = strong if edited is None else _strong_rows(self.scan, chosen)
         return chosen.nonzero()[:, 0], strong, edited
 
     def _pair_conditions(self, edited: EditedRows, unedited: ScanBasis) -> None:
         """Keep the edited rows if they give GABA+, and change the basis for that of MEGA-PRESS."""
-        reason = why_no_gaba(self.scan, edited.fids, self.stated, self.options)
-        if reason or edited.fids is None or "GABA" not in self.basis.names:
-            self.leave_out_edited(reason or "GABA is not fitted")
+        if reason := why_no_gaba(self.scan, edited, self.stated, self.basis, self.options):
+            self.leave_out_edited(reason)
             return
         chosen = self._choose_basis(at_nominal_frequency(self.stated), edited=True)
         assert chosen.on is not None
@@ -301,9 +298,7 @@ class OpenScan:
             *(note for note in self.notes if note not in unedited.notes),
             *chosen.notes,
         ]
-        pairs = min(edited.fids.shape[1], self.scan.axes.transient)
-        self.scan = replace(self.scan, fids=self.scan.fids[:, :pairs])
-        self.on = edited.fids[:, :pairs]
+        self.scan, self.on = in_pairs(self.scan, edited)
 
     def _open_water(self) -> tuple[Path | None, WaterReference | None]:
         if reason := self.study.water_left_out:
