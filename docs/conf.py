@@ -45,6 +45,7 @@ napoleon_attr_annotations = False
 maximum_signature_line_length = 100
 
 html_theme = "furo"
+html_static_path, html_css_files = ["site.css"], ["site.css"]
 html_title = "mrsbench"
 html_show_copyright = False
 html_copy_source = False
