@@ -38,6 +38,7 @@ _PAIRS = {
 }
 _ONE_SEED = "Its intervals and p leave out the luck of its training. Give seeds=[0,1,2]."
 _BOUNDS = ("", "_low", "_high")
+_MOST_PANELS_A_ROW = 4
 _PLAIN = (
     "rmse_over_blind",
     "rmse_over_limit",
@@ -221,9 +222,14 @@ def _methods(results: Sequence[TrackResult]) -> list[str]:
 def _figure(results: Sequence[TrackResult]) -> Figure:
     """A panel a track. A method has the same row in all of them."""
     methods = _methods(results)
-    size_inches = 2.4 + 1.8 * max(len(results), 2), 1.1 + 0.19 * len(methods)
+    lines = math.ceil(len(results) / _MOST_PANELS_A_ROW)
+    columns = math.ceil(len(results) / lines)
+    size_inches = 2.4 + 1.8 * max(columns, 2), lines * (1.1 + 0.19 * len(methods))
     figure = Figure(size_inches, layout="constrained")
-    axes = figure.subplots(1, len(results), sharey=True, squeeze=False)[0]
+    grid = figure.subplots(lines, columns, sharey=True, squeeze=False).ravel()
+    axes = grid[: len(results)]
+    for spare in grid[len(results) :]:
+        spare.remove()
     axes[0].set_yticks(range(len(methods)), methods, parse_math=False)
     colours = {LCMODEL: COLOURS[1], LIMIT: COLOURS[3], BLIND: "grey"}
     for panel, result in zip(axes, results, strict=True):
