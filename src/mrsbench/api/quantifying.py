@@ -172,9 +172,10 @@ def quantify_study(
         subjects: A table that gives each subject's water, tissue or mask.
         save_spectra: Also write the processed spectra and their fits to `out`.
         group: What groups the scans: a column of `subjects`, "vendor", "folder" or "session".
-        min_snr, max_linewidth_hz, exclude: Leave scans out of the report's statistics, by their
-            quality or by naming subjects, files and flags. They stay in the tables.
-        model, cores, options: The arguments of `quantify`, which hold for every scan.
+        min_snr: Scans below it are left out of the report's statistics, and stay in the tables.
+        max_linewidth_hz: So are the scans above it.
+        exclude: So are these subjects and files, and the scans with these flags.
+        options: The other arguments of `quantify`. Like `model`, they hold for every scan.
     """
     given = {name: value for name, value in locals().items() if name != "options"} | options
     from mrsbench.reports.folder import claimed, write_folder

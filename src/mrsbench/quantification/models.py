@@ -22,7 +22,7 @@ _USUAL_PROTOCOLS = ("clinical3t", "invivo3t")
 
 
 def load_named_model(path: str | os.PathLike[str]) -> Any:
-    """Load a trained model onto the CPU. This is `mrsbench.load_estimator`.
+    """Load a trained model onto the CPU.
 
     Args:
         path: A run folder, a model file, or the name of a shipped model, such as
