@@ -106,7 +106,7 @@ def test_the_methods_tell_of_ghosts_editing_and_relaxation(lab, brain):
     lab.command(lab.folder / "study", "--correct-ratios", "--cores", 1)
     text = (lab.folder / "out/methods.md").read_text("utf-8")
     for words in (
-        "echoes were fitted",
+        "echoes were fitted and subtracted where they were found (1 of 2 scans).",
         "had editing pulses",
         "each metabolite's relaxation",
         "T1, T2",

@@ -192,7 +192,7 @@ def _flagged(
     if not rows:
         return Section("Flagged scans", "No scan has a flag, and none is left out.")
     meanings = {flag: text for flag, text in FLAGS.items() if flag in by_cause}
-    text = "A flag alone leaves a scan in the figures. A name opens that scan's page."
+    text = "Flagged scans count in the figures unless left out. A name opens that scan's page."
     return Section("Flagged scans", text, tables=[Table(["", "Scans"], rows, False, meanings)])
 
 

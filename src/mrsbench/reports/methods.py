@@ -123,7 +123,7 @@ def _analysis(results: Sequence[Result]) -> Iterator[str]:
     for words, sentence in _STEPS.items():
         count = sum(words in steps for steps in _items(results, "Processing"))
         if count:
-            yield sentence if count == len(results) else f"{sentence[:-1]} ({count} scans)."
+            yield f"{sentence[:-1]}{_among(count, results)}."
     bases = _items(results, "Basis")
     simulated = all(basis.startswith("simulated") for basis in bases)
     basis = f"the basis {told('Basis')}"
@@ -143,13 +143,13 @@ def _analysis(results: Sequence[Result]) -> Iterator[str]:
         if started := sum(method.startswith("hybrid") for method in _items(results, "Method")):
             yield (
                 "A neural network that was trained on simulated spectra gave the fit its starting "
-                "values" + f" ({started} scans)" * (started < len(results)) + "."
+                f"values{_among(started, results)}."
             )
         if shared := sum(way != "no" for way in _items(results, "Fitted together")):
             yield (
                 "The shape of the macromolecules, the pulse timings and the line positions, but no "
                 "concentrations, were shared between the spectra of one acquisition in a "
-                "hierarchical model" + f" ({shared} scans)" * (shared < len(results)) + "."
+                f"hierarchical model{_among(shared, results)}."
             )
     else:
         yield (
@@ -160,8 +160,12 @@ def _analysis(results: Sequence[Result]) -> Iterator[str]:
     also = ", with and without a correction for each metabolite's relaxation" * is_corrected
     yield f"Results are given as ratios to total creatine (tCr){also}."
     if scaled := [result for result in results if result.constants]:
-        start = f"In {len(scaled)} scans, c" if len(scaled) < len(results) else "C"
-        yield f"{start}oncentrations were scaled to unsuppressed water{_corrections(scaled)}."
+        among = _among(len(scaled), results)
+        yield f"Concentrations were scaled to unsuppressed water{_corrections(scaled)}{among}."
+
+
+def _among(count: int, results: Sequence[Result]) -> str:
+    return f" ({count} of {len(results)} scans)" * (count < len(results))
 
 
 def _are_fitted(results: Sequence[Result]) -> bool:
