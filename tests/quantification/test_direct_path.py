@@ -111,8 +111,15 @@ def test_an_amount_that_may_be_beyond_its_range_widens_its_interval_without_a_fi
     assert ((ratios.high - ratios.low) / ratios.value)[fitted.glanced, 1].max() < 0.5
 
 
-@pytest.mark.parametrize("raised", [{"Lac": 10}, {"Gln": 15}, {"Gly": 6}])
+@pytest.mark.parametrize("raised", [{"Lac": 10}, {"Gln": 15}, {"Gly": 6}, {"GABA": 7}])
 def test_what_disease_raises_is_left_to_the_fit_and_flagged(quantifier, brain, raised):
     fitted = quantifier.fit(torch.stack([brain.fid(3, seed=seed, **raised) for seed in range(4)]))
     assert fitted.outside_training.all()
     assert not fitted.glanced.any()
+
+
+def test_lines_wider_than_those_of_training_are_measured_by_the_fit(quantifier, brain):
+    wide = brain.fid(0) * brain.line(width_hz=20)
+    fitted = quantifier.fit(torch.stack([wide + brain.noise(3, seed=seed) for seed in range(8)]))
+    assert (fitted.diagnosis.linewidth_hz > 20).all()
+    assert fitted.outside_training.all()

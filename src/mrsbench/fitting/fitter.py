@@ -205,13 +205,14 @@ class Fitter(nn.Module):
         """On the whole band for `narrow` lines, and with the signals of a broad start or not."""
         name = f"{narrow=} {towering=}"
         if name not in self._full:
-            model = self.model.reduced(self.band if narrow else self._brief_band, (), towering)
+            model = self.model.reduced(self.band if narrow else self._brief_band, towering=towering)
             self._full[name] = Iteration(model.to(self.model.fids.device))
         return cast(Iteration, self._full[name])
 
     def iteration_for(self, state: FitState) -> tuple[Iteration, Tensor]:
         """A full iteration that serves all these spectra, and their data on its band."""
-        iteration = self._full_iteration(bool(self._is_narrow(state.parameters).any()), False)
+        narrow = bool(self._is_narrow(state.parameters).any())
+        iteration = self._full_iteration(narrow, towering=False)
         return iteration, self._data(state, iteration)
 
     def _data(self, state: FitState, iteration: Iteration) -> Tensor:

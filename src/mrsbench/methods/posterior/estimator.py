@@ -96,10 +96,10 @@ class Posterior(Estimator):
         height, width_hz, lipid_share = inspection.figures(features)
         y = inspection.spectrum(fid, *self.features.alignment(features)) / norm
         noise_sd = noise_sd / norm[:, 0]
-        familiar, residual, tcr_sds, most = inspection.test(y, noise_sd, height, width_hz)
-        figures = height * norm[:, 0], width_hz, residual, lipid_share, tcr_sds
-        covariance = _reaching(root @ root.mT, most * mean.sum(1, keepdim=True) - mean)
-        return Glance(familiar, *figures, self.task.names, mean, covariance)
+        found = inspection.test(y, noise_sd, height, width_hz)
+        figures = height * norm[:, 0], width_hz, found.residual, lipid_share, found.reference_sds
+        covariance = _reaching(root @ root.mT, found.reach * mean.sum(1, keepdim=True) - mean)
+        return Glance(found.familiar, *figures, self.task.names, mean, covariance)
 
     def _distribution(self, features: Tensor, norm: Tensor) -> tuple[Tensor, Tensor]:
         count = len(self.centre)

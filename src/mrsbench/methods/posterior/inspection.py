@@ -12,6 +12,8 @@ where the rows of A are their principal axes, and sigma is the spectrum's own no
 2. the regression of each concentration on y goes on rising beyond the training range.
 """
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor, nn
 
@@ -32,10 +34,26 @@ _MODEL_ERROR = 0.01
 # In units of the whitened noise's power: the most in any spot, and on average.
 _BRIGHT_SPOT, _MOST_POWER = 14, 1.4
 _FRAME = 48
-# An amount is beyond its range if it passes it by this factor, and surely so by this many SDs more.
-_AMOUNT_SLACK, _SDS_BELOW, _SDS_ABOVE = 1.1, 1.5, 1.0
-# Disease raises these several times over, so the least sign of that is left to the fit to judge.
-_RAISED_BY_DISEASE = ("Ala", "Gln", "Gly", "Lac")
+# An amount is beyond its range if it passes it by this factor, and below it by this many SDs more.
+# None are allowed above it, where disease takes a metabolite and the network does not follow.
+_AMOUNT_SLACK, _SDS_BELOW = 1.1, 1.5
+# Only these get one, and a wider interval. Noise alone often takes them above their ranges.
+_HIDDEN = ("Asc", "PE")
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The first three are as in a `Glance`.
+
+    Attributes:
+        reach: [spectrum, metabolite], the share of the total that an interval must reach. It is the
+            regression's upper bound where an amount lies above its range, and else 0.
+    """
+
+    familiar: Tensor
+    residual: Tensor
+    reference_sds: Tensor
+    reach: Tensor
 
 
 class Inspection(nn.Module):
@@ -54,7 +72,7 @@ class Inspection(nn.Module):
     def __init__(self, task: Task, features: int) -> None:
         super().__init__()
         grid, (self.names, summing) = task.acquisition, with_sums(task.names)
-        self._grid = grid
+        self._grid, self._widest_hz = grid, task.protocol.linewidth_hz[1]
         self._points = min(grid.points, round(_DURATION / grid.frequency_mhz * grid.bandwidth_hz))
         self._band = grid.band(*FitSettings.range_ppm, self._points)
         size, count = 2 * (self._band.stop - self._band.start), len(self.names)
@@ -92,13 +110,8 @@ class Inspection(nn.Module):
         total = concentrations_mm.sum(1, keepdim=True)
         return concentrations_mm @ self.summing * (self._typical_total_mm / total)
 
-    def test(
-        self, y: Tensor, noise_sd: Tensor, height: Tensor, width_hz: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Whether each spectrum is like those of training, its residual, and tCr in its SDs.
-
-        The last result is the most [spectrum, metabolite] that the spectrum allows, as a share of
-        the total, for each metabolite that may lie above its range. It is 0 for the others.
+    def test(self, y: Tensor, noise_sd: Tensor, height: Tensor, width_hz: Tensor) -> Verdict:
+        """Set each spectrum against those of training.
 
         Args:
             y: The `spectrum` of FIDs that were divided by the features' norm.
@@ -119,15 +132,17 @@ class Inspection(nn.Module):
             residual[rows] = _residual(centred, along, variance, noise[rows])
             amounts[rows], sd[rows] = self._regressed(own, along, variance + blurred[rows])
         low, high = self.bounds_mm
-        margin = sd.new_tensor([_SDS_ABOVE * (n not in _RAISED_BY_DISEASE) for n in self.names])
-        within = amounts - margin * sd < high * _AMOUNT_SLACK
+        margin = sd * sd.new_tensor([name in _HIDDEN for name in self.names])
+        within = amounts - margin < high * _AMOUNT_SLACK
         # No amount is below zero, so a range that starts there has no lower limit.
         within &= (amounts + _SDS_BELOW * sd > low / _AMOUNT_SLACK) | (low == 0)
         familiar = within.all(1) & (white.square().mean(1) < _MOST_POWER)
+        # The head's widths level off soon after those of training, however wide the lines are.
+        familiar &= width_hz < self._widest_hz
         familiar &= _brightest_spot(as_complex(white)) < _BRIGHT_SPOT
-        most = (amounts + Z95 * sd).where(amounts > high * _AMOUNT_SLACK, 0)
-        most = most[:, : len(self.summing)] / self._typical_total_mm
-        return familiar, residual, (amounts / sd)[:, self.names.index(REFERENCE)], most
+        reach = (amounts + Z95 * sd).where(amounts > high * _AMOUNT_SLACK, 0)
+        reach = reach[:, : len(self.summing)] / self._typical_total_mm
+        return Verdict(familiar, residual, (amounts / sd)[:, self.names.index(REFERENCE)], reach)
 
     def _regressed(self, own: int, along: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The amounts [spectrum, name] and their SDs, without a regression's pull to the mean.
