@@ -25,9 +25,9 @@ def test_a_peak_stands_over_its_tick_on_a_reversed_axis_and_a_gap_stays_open():
     _, _, after_gap = path.get("d").split("M")
     points = scale * np.array(after_gap.replace("l", " ").split(), int).reshape(-1, 2).cumsum(0)
     ticks = {(text.text, text.get("text-anchor")): text for text in figure.iter("text")}
-    expected = float(ticks["3", "middle"].get("x")), float(ticks["2", "end"].get("y"))
+    expected = float(ticks["3.0", "middle"].get("x")), float(ticks["2.0", "end"].get("y"))
     assert points[points[:, 1].argmin()] == pytest.approx(expected, abs=0.3)
-    assert expected[0] < float(ticks["1", "middle"].get("x"))
+    assert expected[0] < float(ticks["1.0", "middle"].get("x"))
 
 
 def test_text_stays_text_and_panels_without_numbers_are_drawn():
