@@ -57,7 +57,9 @@ def over_snr(sources: Sources) -> None:
         errors, *slopes = zip(*rows, strict=True)
         left.plot(SNRS, errors, "o-", color=f"C{number}", label=label)
         for (name, style), values in zip(SLOPES.items(), slopes, strict=True):
-            right.plot(SNRS, values, style, color=f"C{number}", label=None if number else name)
+            right.plot(SNRS, values, style, color=f"C{number}")
+    for name, style in SLOPES.items():
+        right.plot([], style, color="grey", label=name)
     for axes, title in (
         (left, "Main error of the answers, %"),
         (right, "Slope on the truth"),
