@@ -27,8 +27,11 @@ SCANNER = Acquisition(123.2, 2000, 2048, "press", 30)
 EDITING = replace(SCANNER, te_ms=68)
 EDITED = ("edited_on", "subtraction_artefact")
 WATER_PPM = 4.65
-# These show in the scan as it is stored, and preprocessing takes them away before the fit.
-AS_STORED = ("apodised", "mirrored", "residual_water", "many_dropped", "not_repeats")
+# These show in the scan as it is stored, and are taken away before the last fit.
+AS_STORED = (
+    *("apodised", "mirrored", "residual_water", "many_dropped", "not_repeats"),
+    *("ghost", "te_mismatch"),
+)
 
 
 def line(ppm: float = WATER_PPM, width_hz: float = 2.0) -> Tensor:
@@ -100,9 +103,8 @@ def quantify(flag: str, fid: Tensor) -> Result:
     )
     scan.add_hdr_field("SequenceName", "svs_edit" if flag in EDITED else "PRESS")
     model = "posterior" if flag == "outside_training" else None
-    result = mrsbench.quantify(
-        scan, model=model, te_ms=(EDITING if flag in EDITED else SCANNER).te_ms
-    )
+    te_ms = (EDITING if flag in EDITED else SCANNER).te_ms
+    result = mrsbench.quantify(scan, model=model, te_ms=te_ms, pulses="ideal")
     (raised,) = result.flags()
     print(f"{flag}: {', '.join(raised) or 'no flag'}")
     if (flag == "healthy") == bool(raised) or flag not in (*raised, "healthy"):

@@ -30,6 +30,8 @@ from mrsbench.quantification.quantifier import Quantifier
 from mrsbench.schema import parse
 
 SPECTRA = 120
+# A few fits that go far astray weigh much under ghosts, so their mean needs more spectra.
+GHOST_SPECTRA = 512
 SNRS = (5, 10, 20, 40, 80)
 METHODS = {"the default method": "hybrid", "--model posterior": "posterior"}
 SLOPES = {"tNAA": "-", "Glx": "--", "Gln": ":"}
@@ -84,7 +86,7 @@ def under_ghosts(sources: Sources, run: str | None = None) -> None:
 
         ways["after the network"] = after_network
     for name in "independent", "independent_ghosts":
-        track = independent_track(sources, SPECTRA, track_name=name)
+        track = independent_track(sources, GHOST_SPECTRA, track_name=name)
         for label, way in ways.items():
             print(f"{name}, {label}: main error {main_error(track, way):.2f}%", flush=True)
 
@@ -99,13 +101,16 @@ def with_echo(quantifier: Quantifier, fid: Tensor) -> Estimate:
 
 
 def main_error(track: Track, way: Callable[[Quantifier, Tensor], Estimate]) -> float:
-    """Of the fit's own answers, also where `quantify` would withhold them."""
+    """Of the fit's own answers, also where `quantify` would withhold them.
+
+    None counts as worse than no answer, as a tCr near zero would outweigh all other spectra.
+    """
     estimates = []
     for _, (first, *others) in groupby(track.spectra, key=lambda part: id(part.basis)):
         quantifier = Quantifier(first.basis, macromolecules=first.macromolecules)
         estimates.append(way(quantifier, torch.cat([part.fid for part in (first, *others)])))
     estimate = Estimate.join([each.select(estimates[0].names) for each in estimates])
-    return float(main_errors(estimate, track.truth).mean())
+    return float(main_errors(estimate, track.truth).clamp(max=100).mean())
 
 
 if __name__ == "__main__":
