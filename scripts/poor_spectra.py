@@ -58,7 +58,7 @@ def over_snr(sources: Sources) -> None:
     for number, (label, rows) in enumerate(found.items()):
         errors, *slopes = zip(*rows, strict=True)
         left.plot(SNRS, errors, "o-", color=f"C{number}", label=label)
-        for (name, style), values in zip(SLOPES.items(), slopes, strict=True):
+        for style, values in zip(SLOPES.values(), slopes, strict=True):
             right.plot(SNRS, values, style, color=f"C{number}")
     for name, style in SLOPES.items():
         right.plot([], style, color="grey", label=name)

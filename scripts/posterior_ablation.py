@@ -23,6 +23,7 @@ from mrsbench.estimators.estimate import Estimate
 from mrsbench.evaluation.leaderboard.independent import Sources, independent_track
 from mrsbench.evaluation.leaderboard.standings import main_errors
 from mrsbench.evaluation.leaderboard.tracks import Track
+from mrsbench.fitting.cascade import to_convergence
 from mrsbench.methods.posterior.training import PosteriorMethod, PosteriorMethodSettings
 from mrsbench.quantification.quantifier import Quantifier
 from mrsbench.schema import parse
@@ -163,7 +164,7 @@ def adaptation(scans: Scans) -> None:
     method, data = untrained([])
     method.estimator = mrsbench.load_estimator("posterior")
     ways = Adaptations(scans, data.task)
-    scans.show("the fit", scans.track.quantified(lambda _: None))
+    scans.show("the fit", scans.track.quantified(lambda _: to_convergence))
     scans.show("as shipped", method.estimator.estimate(scans.fid))
     for way in ways.more_simulation, ways.physics_residual, ways.nuisances_from_fits:
         adapted = trained(copy.deepcopy(method), ways.with_simulation(way), *ADAPTING)

@@ -25,7 +25,7 @@ def uninspected(brain, tmp_path_factory):
     """With a model file as earlier releases stored it."""
     model, path = mrsbench.load_estimator("posterior"), tmp_path_factory.mktemp("old") / "model"
     model.inspection = None
-    model.save(path)
+    model.save(str(path))
     return Quantifier(brain.basis, mrsbench.load_estimator(path))
 
 

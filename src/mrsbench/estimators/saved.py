@@ -47,9 +47,10 @@ class SavedModel(nn.Module):
     def device(self) -> torch.device:
         return next(chain(self.buffers(), self.parameters())).device
 
-    def save(self, path: Path) -> None:
+    def save(self, path: str | Path) -> None:
         """Write the model file `path`, with the task, the settings and the weights."""
-        write_model(path, StoredModel(self.kind, dump(self.settings), self.task, self.state_dict()))
+        stored = StoredModel(self.kind, dump(self.settings), self.task, self.state_dict())
+        write_model(Path(path), stored)
 
     def _load_from_state_dict(
         self, state_dict: dict[str, Tensor], prefix: str, *args: Any, **kwargs: Any
