@@ -134,7 +134,7 @@ def _reaching(covariance: Tensor, rise: Tensor) -> Tensor:
     """C, widened until each 95% interval allows that `rise` [spectrum, metabolite].
 
     When the metabolite i moves by 1, the others move by C_i / C_ii. So the variance e_i that it
-    lacks adds e_i C_i C_i' / C_ii^2, and a doubt about PCr does not become one about tCr.
+    lacks adds e_i C_i C_i' / C_ii^2, and the doubt spreads to what overlaps that metabolite.
     """
     variance = covariance.diagonal(dim1=1, dim2=2)
     lacking = ((rise.relu() / Z95).square() - variance).relu()
