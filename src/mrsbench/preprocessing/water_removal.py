@@ -63,9 +63,9 @@ def _water(fid: Tensor, centre_hz: Tensor, acquisition: Acquisition, step: int) 
     frequency_hz, width_hz = rates.imag / (2 * math.pi), (-rates.real / math.pi).clamp(0, 10 * mhz)
     # Each line is z^n at the sample n.
     dwell_s = samples.real.new_full((1,), acquisition.dwell_s)
-    z = voigt(dwell_s, frequency_hz, width_hz)
-    first = _powers(z, len(taps))
-    lines = _powers(first[..., step, None], samples.shape[1])
+    z = voigt(dwell_s, frequency_hz, width_hz)[..., 0]
+    first = torch.linalg.vander(z, N=len(taps))
+    lines = torch.linalg.vander(first[..., step], N=samples.shape[1])
     amplitudes = _least_squares(lines.mT, samples[..., None])[..., 0]
     gains = first @ taps.to(lines.dtype)
     is_water = (frequency_hz.abs() < _REMOVED_PPM * mhz) & (width_hz < _WIDEST_PPM * mhz)
@@ -73,15 +73,10 @@ def _water(fid: Tensor, centre_hz: Tensor, acquisition: Acquisition, step: int) 
 
     # An exponential factorises over coarse and fine times, so the sum is one matrix product.
     side = math.ceil(math.sqrt(acquisition.points))
-    z = z * voigt(dwell_s, centre_hz[:, None])
-    fine = _powers(z, side)
-    coarse = amplitudes[..., None] * _powers(fine[..., -1:] * z, side)
+    z = z * voigt(dwell_s, centre_hz)
+    fine = torch.linalg.vander(z, N=side)
+    coarse = amplitudes[..., None] * torch.linalg.vander(fine[..., -1] * z, N=side)
     return (coarse.mT @ fine).flatten(1)[:, : acquisition.points].to(fid.dtype)
-
-
-def _powers(z: Tensor, count: int) -> Tensor:
-    """z^0 to z^(count - 1) [..., count] of z [..., 1]."""
-    return torch.cat([torch.ones_like(z), z.expand(*z.shape[:-1], count - 1)], -1).cumprod(-1)
 
 
 def _poles(samples: Tensor) -> Tensor:
