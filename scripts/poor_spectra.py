@@ -103,7 +103,7 @@ def with_echo(quantifier: Quantifier, fid: Tensor) -> Estimate:
 def main_error(track: Track, way: Callable[[Quantifier, Tensor], Estimate]) -> float:
     """Of the fit's own answers, also where `quantify` would withhold them.
 
-    None counts as worse than no answer, as a tCr near zero would outweigh all other spectra.
+    A spectrum counts for at most 100%, as one with a tCr near zero would outweigh all others.
     """
     estimates = []
     for _, (first, *others) in groupby(track.spectra, key=lambda part: id(part.basis)):
